@@ -1,0 +1,53 @@
+"""The errors that zcachefs raises on purpose. Each message is one line fit to show a user."""
+
+import errno
+
+
+class Error(Exception):
+    """The base of them all."""
+
+
+class UsageError(Error, ValueError):
+    """An argument or option is wrong. Nothing was changed."""
+
+
+class FormatError(Error):
+    """The device holds something that this version cannot open. Nothing was changed."""
+
+
+class InUseError(Error):
+    """Another process, or another `Cache` in this one, owns the device."""
+
+
+class ClosedError(Error, ValueError):
+    """The cache was used after `close()`, or in a child of the process that opened it."""
+
+
+class DeviceError(Error, OSError):
+    """The device refused or failed a request; `errno` says how."""
+
+    def __init__(self, message: str, code: int | None = errno.EIO) -> None:
+        super().__init__(message)
+        self.errno = code or errno.EIO
+
+
+class NoSpaceError(DeviceError):
+    """Eviction cannot make room: open files pin the cache, or an image's file system is full."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, errno.ENOSPC)
+
+
+class TooLargeError(NoSpaceError, UsageError):
+    """A value is above the cache's limit."""
+
+
+class DamageError(Error):
+    """Bytes read from the device do not decode. Handled inside: users see a miss."""
+
+
+def device_error(what: str, cause: OSError) -> DeviceError:
+    """Wrap an operating system error; `what` reads like "cannot write to cache.img"."""
+    if cause.errno in (errno.ENOSPC, errno.EDQUOT):
+        return NoSpaceError(f"{what}: its file system is full; free some space and try again")
+    return DeviceError(f"{what}: {cause.strerror or cause}", cause.errno)
