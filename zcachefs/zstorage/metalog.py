@@ -1,0 +1,157 @@
+"""The metadata log: a checkpoint, then the journal since, as a chain of frames.
+
+A log starts after the superblock in one of the two anchor zones and runs on into any empty zones
+it needs. Each checkpoint starts a new log in the other anchor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from zcachefs.counters import WriteCause
+from zcachefs.errors import DamageError
+from zcachefs.units import MIB
+from zcachefs.zstorage import frames
+from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device
+from zcachefs.zstorage.frames import BODY_BYTES, MAX_DATA_PAGES, MIN_FRAME_BYTES, FrameReader, Kind
+from zcachefs.zstorage.superblock import Superblock
+from zcachefs.zstorage.zones import Group, Zones
+
+_RESERVE_AHEAD_BYTES = MIB
+"""Claimed ahead of the log, so that barriers go on when an image's file system fills."""
+
+
+class LogWriter:
+    def __init__(self, zones: Zones, salt: int, log_id: int, chain: list[int]) -> None:
+        self._zones = zones
+        self._salt = salt
+        self.log_id = log_id
+        """A generation in the upper 32 bits, and a random number in the lower."""
+        self.chain = chain
+        self._reserved = 0
+
+    @classmethod
+    def start(cls, zones: Zones, superblock: Superblock, anchor: int, log_id: int) -> "LogWriter":
+        """Erase an anchor and write its superblock afresh."""
+        zones.reset(anchor)
+        zones.append(anchor, superblock.encode(), "checkpoint")
+        return cls(zones, superblock.salt, log_id, [anchor])
+
+    def next_payload_bytes(self, cause: WriteCause) -> int:
+        """The most that the next frame can carry. Moves on to a new zone if need be."""
+        if self._zones.room(self.chain[-1]) < 2 * MIN_FRAME_BYTES:
+            full = self.chain[-1]
+            self.chain.append(self._zones.take(Group.METADATA))
+            self._reserved = 0
+            self._write(full, Kind.LINK, self.chain[-1].to_bytes(4, "little"), cause)
+            self._zones.device.finish(full)
+            self._zones.device.flush()
+        pages = (self._zones.room(self.chain[-1]) - MIN_FRAME_BYTES) // PAGE_BYTES - 1
+        return min(pages, MAX_DATA_PAGES) * BODY_BYTES
+
+    def append(self, kind: Kind, payload: Bytes, cause: WriteCause) -> int:
+        """Write one frame, and return its size."""
+        self.next_payload_bytes(cause)
+        zone = self.chain[-1]
+        state = self._zones.device.zones[zone]
+        wanted = min(state.written + _RESERVE_AHEAD_BYTES, state.capacity)
+        if kind is not Kind.VOID and self._reserved < min(wanted, state.written + MIB // 2):
+            self._zones.device.reserve(zone, state.written, wanted - state.written)
+            self._reserved = wanted
+        return self._write(zone, kind, payload, cause)
+
+    def append_journal(self, entries: bytes) -> int:
+        """Write a barrier's entries durably, and return the bytes that took.
+
+        Each frame is flushed before the next, so a crash can tear only the log's last frame.
+        """
+        written = 0
+        rest = memoryview(entries)
+        while rest:
+            size = self.next_payload_bytes("journal")
+            kind = Kind.JOURNAL if len(rest) <= size else Kind.JOURNAL_PART
+            written += self.append(kind, rest[:size], "journal")
+            self._zones.device.flush()
+            rest = rest[size:]
+        return written
+
+    def _write(self, zone: int, kind: Kind, payload: Bytes, cause: WriteCause) -> int:
+        offset = self._zones.device.zones[zone].written
+        frame = frames.encode(self._salt, self.log_id, offset, kind, payload)
+        self._zones.append(zone, frame, cause)
+        return len(frame)
+
+
+@dataclass
+class SavedLog:
+    """A log found on the device. Its payloads are read again on demand, to bound memory."""
+
+    reader: FrameReader
+    chain: list[int]
+    log_id: int = 0
+    end: int = PAGE_BYTES
+    committed: bool = False
+    stopped: bool = False
+    damaged: bool = False
+    """Frames are missing from the middle: the log cannot vouch for any value."""
+    repaired_frames: int = 0
+    places: list[tuple[int, int, int]] = field(default_factory=list)
+
+    def checkpoint_parts(self) -> Iterator[bytes]:
+        return (payload for _, payload in self._payloads(Kind.CHECKPOINT))
+
+    def barriers(self) -> Iterator[bytes]:
+        parts = []
+        for kind, payload in self._payloads(Kind.JOURNAL, Kind.JOURNAL_PART):
+            parts.append(payload)
+            if kind == Kind.JOURNAL:
+                yield b"".join(parts)
+                parts.clear()
+
+    def _payloads(self, *kinds: Kind) -> Iterator[tuple[int, bytes]]:
+        for kind, zone, offset in self.places:
+            if kind in kinds:
+                frame = self.reader.read(zone, offset, self.log_id)
+                if frame is None:
+                    raise DamageError("the metadata log changed while it was being read")
+                yield kind, frame.payload
+
+
+def find_log(device: Device, superblock: Superblock) -> SavedLog:
+    """The newest log with a whole checkpoint. Raises `DamageError` if it cannot be trusted."""
+    logs = [_survey(device, superblock.salt, anchor) for anchor in superblock.anchors]
+    newest = max((log for log in logs if log.committed), key=lambda log: log.log_id, default=None)
+    if newest is None:
+        raise DamageError("there is no whole checkpoint")
+    if newest.damaged:
+        raise DamageError("the journal is damaged beyond what parity repairs")
+    return newest
+
+
+def _survey(device: Device, salt: int, anchor: int) -> SavedLog:
+    reader = FrameReader(device, salt)
+    log = SavedLog(reader, [anchor])
+    while True:
+        errors_before = reader.read_errors
+        zone = log.chain[-1]
+        frame = reader.read(zone, log.end, log.log_id or None)
+        if frame is None:
+            log.damaged = log.committed and (
+                reader.read_errors > errors_before
+                or reader.has_later_frame(zone, log.end, log.log_id)
+            )
+            return log
+        log.log_id = frame.log_id
+        log.places.append((frame.kind, zone, log.end))
+        log.end += frame.size_bytes
+        log.repaired_frames += frame.repaired
+        log.stopped = frame.kind == Kind.STOP
+        log.committed |= frame.kind in (Kind.COMMIT, Kind.STOP)
+        if frame.kind == Kind.VOID:
+            return log
+        if frame.kind == Kind.LINK:
+            following = int.from_bytes(frame.payload[:4], "little")
+            if following >= len(device.zones) or following in log.chain:
+                log.damaged = True
+                return log
+            log.chain.append(following)
+            log.end = 0
