@@ -1,0 +1,38 @@
+"""What the collector asks of whoever writes regions."""
+
+from enum import Enum
+from typing import Protocol
+
+from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.zmap import Region
+
+
+class Verdict(Enum):
+    DROP = "drop"
+    MOVE = "move"
+
+
+class Owner(Protocol):
+    """Called with the turn, and never from inside one of the owner's own calls to zStorage."""
+
+    def appraise(self, zones: list[list[Region]]) -> list[float]:
+        """What reclaiming each of these zones would cost; `math.inf` for "not now".
+
+        Owners compete for zones by this figure, so all use one currency: a byte that must be
+        written again costs 1, and a valid byte that would be lost costs its `freshness`.
+        """
+
+    def reclaim(self, region: Region) -> Verdict:
+        """Decide a region's fate, first rewriting whatever should outlive it. Lock not held.
+
+        If this raises, the region stays and may be asked about again.
+        """
+
+    def forget(self, region: Region) -> None:
+        """The region has been dropped, and the journal knows. Called with the lock held."""
+
+
+def freshness(storage: ZStorage, last_use_tick: int) -> float:
+    """1 for data used just now, falling to 1/16 when a device's worth has been written since."""
+    age = max(storage.tick - last_use_tick, 0) / storage.capacity_bytes
+    return (1 + age) ** -4
