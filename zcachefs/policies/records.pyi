@@ -1,0 +1,48 @@
+CHUNKED: int
+"""A flag: the value lists chunks. Such records, like chunks, go to the region store."""
+TOMBSTONE: int
+"""A flag for stores that must write a deletion down. The upper four bits are theirs too."""
+CHUNK_SPACE: int
+MAX_NAME_BYTES: int
+
+class Record:
+    key_hash: int
+    """Not stored: 0 in a decoded record until its store sets it."""
+    version: int
+    flags: int
+    def __init__(
+        self,
+        space: int,
+        key_hash: int,
+        name: bytes,
+        value: bytes,
+        version: int = 0,
+        expires_ms: int = 0,
+        meta: bytes = b"",
+        flags: int = 0,
+    ) -> None: ...
+    @property
+    def space(self) -> int:
+        """The key space: the directory that the name is in."""
+    @property
+    def name(self) -> bytes: ...
+    @property
+    def value(self) -> bytes: ...
+    @property
+    def expires_ms(self) -> int:
+        """Since the epoch; 0 for never."""
+    @property
+    def meta(self) -> bytes:
+        """The fronts' attributes, which stores do not look into."""
+    @property
+    def size_bytes(self) -> int: ...
+    def encode(self) -> bytes:
+        """The body. Its store adds a checksum, to each record or to a page of them."""
+
+def decode(data: bytes, offset: int = 0) -> tuple[Record, int]:
+    """The record whose body starts at `offset`, and where it ends. Raises `DamageError`."""
+
+class Hasher:
+    def __init__(self, seed: int) -> None: ...
+    def hash(self, space: int, name: bytes) -> int:
+        """64 well-mixed bits, which depend on the space too."""

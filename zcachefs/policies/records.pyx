@@ -1,0 +1,135 @@
+"""The record, as every store keeps it, and the hash of its key. docs/format.md has the layout."""
+
+cimport cython
+from libc.string cimport memcpy
+
+from zcachefs.varint cimport get_fixed, get_varint, put_fixed, put_varint, varint_bytes
+
+from mmh3 import mmh3_x64_128_utupledigest
+
+from zcachefs.errors import DamageError
+
+CHUNKED = FLAG_CHUNKED
+TOMBSTONE = FLAG_TOMBSTONE
+CHUNK_SPACE = 0
+MAX_NAME_BYTES = 255
+
+cdef object murmur = mmh3_x64_128_utupledigest
+
+
+@cython.freelist(16)
+@cython.no_gc
+cdef class Record:
+    def __init__(
+        self,
+        uint32_t space,
+        uint64_t key_hash,
+        bytes name not None,
+        bytes value not None,
+        uint64_t version=0,
+        uint64_t expires_ms=0,
+        bytes meta not None=b"",
+        uint8_t flags=0,
+    ):
+        if len(name) > 255:
+            raise ValueError("a record's name has at most 255 bytes")
+        self.space = space
+        self.key_hash = key_hash
+        self.name = name
+        self.value = value
+        self.version = version
+        self.expires_ms = expires_ms
+        self.meta = meta
+        self.flags = flags & ~(FLAG_EXPIRES | FLAG_META)
+
+    @property
+    def size_bytes(self):
+        return self.measure()
+
+    def encode(self):
+        cdef bytearray body = bytearray(self.measure())
+        self.write_body(body)
+        return bytes(body)
+
+    cdef Py_ssize_t measure(self) noexcept:
+        cdef Py_ssize_t size = 9 + varint_bytes(self.space) + varint_bytes(len(self.value))
+        if self.expires_ms:
+            size += varint_bytes(self.expires_ms)
+        if len(self.meta):
+            size += varint_bytes(len(self.meta)) + len(self.meta)
+        return size + len(self.name) + len(self.value)
+
+    cdef uint8_t* write_body(self, uint8_t* at) noexcept:
+        cdef Py_ssize_t meta_bytes = len(self.meta)
+        at[0] = self.flags & ~(FLAG_EXPIRES | FLAG_META)
+        at[0] |= (FLAG_EXPIRES if self.expires_ms else 0) | (FLAG_META if meta_bytes else 0)
+        at[1] = len(self.name)
+        at = put_varint(put_varint(put_fixed(at + 2, self.version, 7), self.space), len(self.value))
+        if self.expires_ms:
+            at = put_varint(at, self.expires_ms)
+        if meta_bytes:
+            at = put_varint(at, meta_bytes)
+        return put_bytes(put_bytes(put_bytes(at, self.name), self.meta), self.value)
+
+
+cdef inline uint8_t* put_bytes(uint8_t* at, bytes data) noexcept:
+    memcpy(at, <const char*>data, len(data))
+    return at + len(data)
+
+
+cdef const uint8_t* parse_body(const uint8_t* at, const uint8_t* end, Body* body) noexcept nogil:
+    cdef uint64_t space, value_bytes, meta_bytes = 0
+    if end - at < 2:
+        return NULL
+    body.flags = at[0]
+    body.name_bytes = at[1]
+    body.expires_ms = 0
+    at = get_fixed(at + 2, end, &body.version, 7)
+    at = get_varint(get_varint(at, end, &space), end, &value_bytes)
+    if body.flags & FLAG_EXPIRES:
+        at = get_varint(at, end, &body.expires_ms)
+    if body.flags & FLAG_META:
+        at = get_varint(at, end, &meta_bytes)
+    if at == NULL or (space | value_bytes | meta_bytes) >> 32:
+        return NULL
+    if body.name_bytes + meta_bytes + value_bytes > <uint64_t>(end - at):
+        return NULL
+    body.space = space
+    body.name = at
+    body.meta_bytes = meta_bytes
+    body.value_bytes = value_bytes
+    return at + body.name_bytes + meta_bytes + value_bytes
+
+
+cdef Record record_of(const Body* body):
+    cdef Record record = Record.__new__(Record)
+    cdef const uint8_t* meta = body.name + body.name_bytes
+    record.space = body.space
+    record.version = body.version
+    record.expires_ms = body.expires_ms
+    record.flags = body.flags & ~(FLAG_EXPIRES | FLAG_META)
+    record.name = body.name[:body.name_bytes]
+    record.meta = meta[:body.meta_bytes]
+    record.value = (meta + body.meta_bytes)[:body.value_bytes]
+    return record
+
+
+def decode(bytes data not None, Py_ssize_t offset=0):
+    cdef const uint8_t* start = data
+    cdef const uint8_t* end = NULL
+    cdef Body body
+    if 0 <= offset <= len(data):
+        end = parse_body(start + offset, start + len(data), &body)
+    if end == NULL:
+        raise DamageError("a record does not decode")
+    return record_of(&body), end - start
+
+
+cdef class Hasher:
+    def __init__(self, uint64_t seed):
+        self.seed = <uint32_t>seed
+
+    cpdef uint64_t hash(self, uint32_t space, bytes name) except? 0:
+        if space == 0:  # A chunk's name is its id, which is unique as it is.
+            return int.from_bytes(name[:8], "little")
+        return murmur(name, <uint32_t>(self.seed + space * 0x9E3779B1U))[0]

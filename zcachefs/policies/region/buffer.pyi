@@ -1,0 +1,32 @@
+from zcachefs.policies.records import Hasher, Record
+
+CHECKSUM_BYTES: int
+
+class WriteBuffer:
+    """An extent in the making, which starts `base` bytes into its region."""
+
+    def __init__(self, salt: int, region: int, base: int, size: int, region_bytes: int) -> None: ...
+    @property
+    def data(self) -> bytearray: ...
+    @property
+    def region(self) -> int: ...
+    @property
+    def base(self) -> int: ...
+    @property
+    def used_bytes(self) -> int: ...
+    @property
+    def region_bytes(self) -> int:
+        """How large its region may grow."""
+    def fits(self, record: Record) -> bool: ...
+    def append(self, record: Record) -> tuple[int, int]:
+        """Returns the record's offset in the region, and its size."""
+    def record_at(self, offset: int) -> Record | None:
+        """None if that offset of the region is not in this buffer."""
+
+def decode_record(data: bytes, salt: int, region: int, offset: int) -> Record | None:
+    """None if it is damaged."""
+
+def decode_extent(
+    data: bytes, used_bytes: int, salt: int, region: int, base: int, hasher: Hasher
+) -> list[tuple[Record, int, int]]:
+    """Its sound records, each with its offset in the region and its size."""

@@ -1,0 +1,106 @@
+"""Records in a region: each a checksum and a body, back to back after the extent's header."""
+
+from cpython.buffer cimport PyBUF_READ
+from cpython.memoryview cimport PyMemoryView_FromMemory
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from zcachefs.policies.records cimport Body, Hasher, Record, parse_body, record_of
+from zcachefs.varint cimport get_fixed, put_fixed
+
+from crc32c import crc32c
+
+from zcachefs.zstorage.extents import HEADER_BYTES
+
+CHECKSUM_BYTES = 4
+
+cdef object checksum_of = crc32c
+
+
+cdef uint32_t checksum(
+    const uint8_t* start, const uint8_t* end, uint32_t salt, uint64_t region, uint64_t offset
+) except? 0:
+    """Seeded by the record's place, so that no other record that ever lay there verifies."""
+    cdef uint32_t seed = salt ^ <uint32_t>((region << 28 | offset) * 0x9E3779B97F4A7C15ULL >> 32)
+    return checksum_of(PyMemoryView_FromMemory(<char*>start, end - start, PyBUF_READ), seed)
+
+
+cdef Record verified(
+    const uint8_t* at, const uint8_t* end, uint32_t salt, uint64_t region, uint64_t offset
+):
+    cdef uint64_t expected
+    cdef Body body
+    at = get_fixed(at, end, &expected, 4)
+    if at == NULL or parse_body(at, end, &body) != end:
+        return None
+    return record_of(&body) if checksum(at, end, salt, region, offset) == expected else None
+
+
+cdef class WriteBuffer:
+    cdef readonly bytearray data
+    cdef readonly uint64_t region
+    cdef readonly Py_ssize_t base, used_bytes, region_bytes
+    cdef uint32_t salt
+
+    def __init__(
+        self, uint32_t salt, uint64_t region, Py_ssize_t base, Py_ssize_t size, Py_ssize_t region_bytes
+    ):
+        self.data = bytearray(size)
+        self.salt = salt
+        self.region = region
+        self.base = base
+        self.region_bytes = region_bytes
+        self.used_bytes = HEADER_BYTES
+
+    def fits(self, Record record not None):
+        return self.used_bytes + 4 + record.measure() <= len(self.data)
+
+    def append(self, Record record not None):
+        cdef Py_ssize_t size = 4 + record.measure(), offset = self.base + self.used_bytes
+        if self.used_bytes + size > len(self.data):
+            raise OverflowError("the record does not fit the buffer")
+        cdef uint8_t* at = <uint8_t*><char*>self.data + self.used_bytes
+        cdef uint8_t* end = record.write_body(at + 4)
+        put_fixed(at, checksum(at + 4, end, self.salt, self.region, offset), 4)
+        self.used_bytes += size
+        return offset, size
+
+    def record_at(self, Py_ssize_t offset):
+        cdef const uint8_t* start = <uint8_t*><char*>self.data
+        cdef Body body
+        if not 0 <= offset - self.base < self.used_bytes - 4:
+            return None
+        if parse_body(start + offset - self.base + 4, start + self.used_bytes, &body) == NULL:
+            return None
+        return record_of(&body)
+
+
+def decode_record(bytes data not None, uint32_t salt, uint64_t region, uint64_t offset):
+    cdef const uint8_t* start = data
+    return verified(start, start + len(data), salt, region, offset)
+
+
+def decode_extent(
+    bytes data not None,
+    Py_ssize_t used_bytes,
+    uint32_t salt,
+    uint64_t region,
+    uint64_t base,
+    Hasher hasher not None,
+):
+    cdef const uint8_t* start = data
+    cdef const uint8_t* end = start + max(min(used_bytes, len(data)), 0)
+    cdef const uint8_t* following
+    cdef Py_ssize_t at = HEADER_BYTES
+    cdef Record record
+    cdef Body body
+    found = []
+    while at + 4 < end - start:
+        following = parse_body(start + at + 4, end, &body)
+        record = verified(start + at, following, salt, region, base + at) if following else None
+        if record is None:
+            at += 1  # Checksums depend on the place, so the next sound record is safe to seek.
+            continue
+        record.key_hash = hasher.hash(record.space, record.name)
+        found.append((record, base + at, following - start - at))
+        at = following - start
+    return found

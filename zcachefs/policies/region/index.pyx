@@ -1,0 +1,178 @@
+"""The exact index: from a key's hash to its record's region, offset and size.
+
+Dropping a region only removes its `Usage`. Its entries are dead from then on, and `sweep` clears
+them out later. No method lets go of the GIL, so each is atomic and readers need no lock.
+"""
+
+from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from zcachefs.policies.records cimport FLAG_CHUNKED, Record
+from zcachefs.policies.table cimport Entry, Leaf, SortedTable
+
+from zcachefs.errors import DamageError
+
+# An entry's value is its region and offset. Its extra is its size and these marks.
+cdef enum:
+    OFFSET_BITS = 28
+    OFFSET_MASK = 0x0FFFFFFF
+    SIZE_MASK = 0x000FFFFF
+    CHUNKED = 0x00100000
+    PIN = 0x01000000
+    PIN_MASK = 0x7F000000
+    LEAVES_A_SLICE = 16
+
+MAX_REGION_BYTES = 1 << OFFSET_BITS
+ENTRY_BYTES = sizeof(Entry)
+
+
+cdef class Usage:
+    cdef readonly Py_ssize_t entries, objects, live_bytes, pinned_bytes
+    cdef public uint64_t last_use
+    cdef public tuple buffers
+
+    def __init__(self, uint64_t last_use):
+        self.last_use = last_use
+        self.buffers = ()
+
+
+cdef class RegionIndex(SortedTable):
+    cdef readonly dict usages
+    cdef readonly Py_ssize_t live_entries, objects, live_bytes
+
+    def __init__(self):
+        self.usages = {}
+
+    cdef inline Usage usage_of(self, Entry* entry):
+        """None unless the entry is live."""
+        if entry == NULL or entry.extra == 0:
+            return None
+        return self.usages.get(entry.value >> OFFSET_BITS)
+
+    cdef bint count(self, Entry* entry, int sign) except -1:
+        cdef Usage usage = self.usage_of(entry)
+        if usage is None:
+            return False
+        cdef Py_ssize_t size = sign * <Py_ssize_t>(entry.extra & SIZE_MASK)
+        cdef int objects = sign if entry.space else 0
+        usage.entries += sign
+        usage.objects += objects
+        usage.live_bytes += size
+        usage.pinned_bytes += size if entry.extra & PIN_MASK else 0
+        self.live_entries += sign
+        self.objects += objects
+        self.live_bytes += size
+        return True
+
+    def put(self, Record record not None, uint64_t region, uint32_t offset, uint32_t size):
+        cdef Entry* entry = self.find_or_add(record.space, record.key_hash)
+        cdef bint replaced = self.count(entry, -1)
+        entry.value = region << OFFSET_BITS | offset
+        entry.extra = size & SIZE_MASK | (CHUNKED if record.flags & FLAG_CHUNKED else 0)
+        self.count(entry, 1)
+        return replaced
+
+    def locate(self, uint32_t space, uint64_t key_hash):
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef Usage usage = self.usage_of(entry)
+        if usage is None:
+            return None
+        return usage, entry.value >> OFFSET_BITS, entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
+
+    def holds(self, uint32_t space, uint64_t key_hash):
+        return self.usage_of(self.find(space, key_hash)) is not None
+
+    def is_chunked(self, uint32_t space, uint64_t key_hash):
+        cdef Entry* entry = self.find(space, key_hash)
+        return entry != NULL and entry.extra & CHUNKED != 0 and self.usage_of(entry) is not None
+
+    def is_pinned(self, uint32_t space, uint64_t key_hash):
+        cdef Entry* entry = self.find(space, key_hash)
+        return entry != NULL and entry.extra & PIN_MASK != 0
+
+    cpdef bint remove(self, uint32_t space, uint64_t key_hash) except -1:
+        cdef bint removed = self.count(self.find(space, key_hash), -1)
+        self.discard(space, key_hash)
+        return removed
+
+    def relocate(self, uint32_t space, uint64_t key_hash, uint64_t region, uint32_t offset):
+        cdef Entry* entry = self.find(space, key_hash)
+        if self.count(entry, -1):
+            entry.value = region << OFFSET_BITS | offset
+            self.count(entry, 1)
+
+    def pin(self, uint32_t space, uint64_t key_hash, int change):
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef int pins
+        if self.count(entry, -1):
+            pins = min(max(<int>((entry.extra & PIN_MASK) // PIN) + change, 0), PIN_MASK // PIN)
+            entry.extra = entry.extra & ~PIN_MASK | pins * PIN
+            self.count(entry, 1)
+
+    def hashes(self, uint32_t space, uint64_t start, Py_ssize_t limit):
+        cdef list found = []
+        cdef Entry* entry = self.at_or_after(space, start)
+        while entry != NULL and entry.space == space and len(found) < limit:
+            start = entry.key_hash
+            found.append(start)
+            entry = self.at_or_after(space, start + 1) if start + 1 else NULL
+        return found
+
+    def drop_region(self, uint64_t region):
+        cdef Usage usage = self.usages.pop(region, None)
+        if usage is None:
+            return 0
+        self.live_entries -= usage.entries
+        self.objects -= usage.objects
+        self.live_bytes -= usage.live_bytes
+        return usage.objects
+
+    def sweep(self, Py_ssize_t start):
+        cdef Py_ssize_t number = start, at, kept
+        cdef Leaf* leaf
+        for _ in range(LEAVES_A_SLICE):
+            if number >= self.leaf_count:
+                return 0
+            leaf = self.leaves + number
+            kept = 0
+            for at in range(leaf.count):
+                if self.usage_of(leaf.entries + at) is not None:
+                    leaf.entries[kept] = leaf.entries[at]
+                    kept += 1
+            self.entry_count -= leaf.count - kept
+            leaf.count = kept
+            number += not self.tidy(number)
+        return number
+
+    def dump(self, uint32_t space, uint64_t key_hash):
+        cdef bytearray blob = bytearray(LEAVES_A_SLICE * 256 * sizeof(Entry))
+        cdef Entry* out = <Entry*><char*>blob
+        cdef Py_ssize_t first = self.leaf_of(space, key_hash), number, at, count = 0
+        cdef Py_ssize_t end = min(first + LEAVES_A_SLICE, self.leaf_count)
+        for number in range(first, end):
+            for at in range(self.leaves[number].count):
+                if self.usage_of(self.leaves[number].entries + at) is not None:
+                    out[count] = self.leaves[number].entries[at]
+                    out[count].extra &= ~PIN_MASK
+                    count += 1
+        cursor = None
+        if end < self.leaf_count:
+            cursor = self.leaves[end].first_space, self.leaves[end].first_hash
+        return (<char*>out)[:count * sizeof(Entry)], cursor
+
+    def load(self, bytes blob not None, dict region_lengths not None):
+        cdef Entry saved
+        cdef Entry* entry
+        cdef Py_ssize_t at
+        cdef uint64_t length
+        if len(blob) % sizeof(Entry):
+            raise DamageError("the index does not decode")
+        for at in range(len(blob) // <Py_ssize_t>sizeof(Entry)):
+            memcpy(&saved, <const char*>blob + at * sizeof(Entry), sizeof(Entry))
+            saved.extra &= ~PIN_MASK
+            length = region_lengths.get(saved.value >> OFFSET_BITS, 0)
+            if 0 < (saved.value & OFFSET_MASK) + (saved.extra & SIZE_MASK) <= length:
+                entry = self.find_or_add(saved.space, saved.key_hash)
+                self.count(entry, -1)
+                entry[0] = saved
+                self.count(entry, 1)

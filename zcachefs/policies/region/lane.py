@@ -1,0 +1,96 @@
+"""Packs records into buffers, and buffers into the regions of one stream."""
+
+from collections import deque
+
+from zcachefs.policies.protocol import Environment
+from zcachefs.policies.records import Record
+from zcachefs.policies.region.buffer import CHECKSUM_BYTES, WriteBuffer
+from zcachefs.policies.region.index import RegionIndex, Usage
+from zcachefs.units import round_up
+from zcachefs.zstorage.device import PAGE_BYTES
+from zcachefs.zstorage.extents import HEADER_BYTES
+
+
+class Lane:
+    def __init__(
+        self,
+        env: Environment,
+        index: RegionIndex,
+        number: int,
+        buffer_bytes: int,
+        region_bytes: int,
+    ) -> None:
+        self._env = env
+        self._index = index
+        self._stream = env.storage.stream(env.owner, number)
+        self._buffer_bytes = buffer_bytes
+        self._region_bytes = region_bytes
+        self._region = self._region_end = self._region_limit = 0
+        self.filling: WriteBuffer | None = None
+        self.sealed: deque[WriteBuffer] = deque()
+
+    def buffer_for(self, record: Record) -> WriteBuffer:
+        """The buffer being filled, or a new one if the record does not fit it. Needs the lock."""
+        if self.filling and self.filling.fits(record):
+            return self.filling
+        self.seal()
+        needed = round_up(HEADER_BYTES + CHECKSUM_BYTES + record.size_bytes, PAGE_BYTES)
+        if self._region_limit - self._region_end < needed or self._region not in self._index.usages:
+            self._open_region(needed)
+        size = min(max(self._buffer_bytes, needed), self._region_limit - self._region_end)
+        self.filling = WriteBuffer(
+            self._env.storage.salt, self._region, self._region_end, size, self._region_limit
+        )
+        usage = self._index.usages[self._region]
+        usage.buffers += (self.filling,)
+        usage.last_use = self._env.storage.tick
+        return self.filling
+
+    def seal(self) -> None:
+        """Queue the buffer being filled. Needs the lock."""
+        if self.filling:
+            self._region_end += round_up(self.filling.used_bytes, PAGE_BYTES)
+            self.sealed.append(self.filling)
+            self.filling = None
+
+    def write_one(self, *, rewriting: bool = False) -> None:
+        """Write the oldest sealed buffer. Needs the turn."""
+        buffer, storage = self.sealed[0], self._env.storage
+        storage.append(
+            self._stream,
+            buffer.region,
+            buffer.data,
+            buffer.used_bytes,
+            offset=buffer.base,
+            region_bytes=buffer.region_bytes,
+            cause="gc" if rewriting else "data",
+        )
+        with self._env.lock:
+            self.sealed.popleft()
+            if not storage.zmap.get(buffer.region):  # Found damaged as it left a failed zone.
+                self._env.counters.departed["damaged"] += self._index.drop_region(buffer.region)
+            elif usage := self._index.usages.get(buffer.region):
+                usage.buffers = usage.buffers[1:]
+
+    def write_all(self, *, rewriting: bool = False) -> None:
+        """Write what has been buffered so far. Needs the turn."""
+        with self._env.lock:
+            self.seal()
+            count = len(self.sealed)
+        for _ in range(count):
+            self.write_one(rewriting=rewriting)
+
+    def unwritten(self) -> list[WriteBuffer]:
+        return [*self.sealed, self.filling] if self.filling else [*self.sealed]
+
+    def _open_region(self, needed: int) -> None:
+        """Cut to what the zone has left, so that the zone is filled to its end."""
+        storage = self._env.storage
+        queued = sum(round_up(buffer.used_bytes, PAGE_BYTES) for buffer in self.sealed)
+        room = storage.room(self._stream, queued)
+        if room < needed:
+            room = storage.zones.capacity
+        self._region = storage.new_region_id()
+        self._region_end = 0
+        self._region_limit = min(max(self._region_bytes, needed), room)
+        self._index.usages[self._region] = Usage(storage.tick)

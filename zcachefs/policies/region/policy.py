@@ -1,0 +1,54 @@
+"""The `region` policy and its options."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from zcachefs.errors import UsageError
+from zcachefs.policies.options import Option, choice, share, switch
+from zcachefs.policies.protocol import Policy
+from zcachefs.policies.region.index import MAX_REGION_BYTES
+from zcachefs.units import KIB, format_size, parse_size
+from zcachefs.zstorage.device import PAGE_BYTES, Geometry
+
+
+def chunk_bytes(geometry: Geometry) -> int:
+    """The size of a large value's chunks: small beside a zone, so that zones fill to the end."""
+    return min(128 * KIB, 1 << (geometry.zone_capacity // 16).bit_length() - 1)
+
+
+def region_bytes(geometry: Geometry, options: Mapping[str, Any]) -> int:
+    capacity = geometry.zone_capacity
+    named = {"auto": max(capacity // 8, 256 * KIB), "zone": capacity}
+    size: int = named.get(options["region_size"], options["region_size"])
+    return min(size, capacity, MAX_REGION_BYTES) // PAGE_BYTES * PAGE_BYTES
+
+
+def _region_size(text: str) -> int | str:
+    try:
+        return text if text in ("auto", "zone") else parse_size(text)
+    except UsageError:
+        raise ValueError("auto, zone or a size such as 1M") from None
+
+
+def _check(geometry: Geometry, options: Mapping[str, Any]) -> None:
+    least, most = 2 * chunk_bytes(geometry), min(geometry.zone_capacity, MAX_REGION_BYTES)
+    if isinstance(size := options["region_size"], int) and not least <= size <= most:
+        raise UsageError(
+            f"option region_size is {format_size(size)}, but with these zones must be from "
+            f"{format_size(least)} to {format_size(most)}"
+        )
+
+
+POLICY = Policy(
+    name="region",
+    summary="any size; exact index; zLRU and zDrop over vOP",
+    options=(
+        Option("eviction", "zlru", choice("zlru", "lru", "fifo"), "the order in which regions go"),
+        Option("zdrop", True, switch, "GC drops regions in vOP; off, it moves every region"),
+        Option("vop", 1.0, share(), "the coldest share of regions, which are evictable"),
+        Option("op", 0.07, share(0.02, 0.5), "the space left unused wherever GC moves regions"),
+        Option("region_size", "auto", _region_size, "a size, auto (an eighth of a zone) or zone"),
+    ),
+    check=_check,
+    variants=({}, {"eviction": "lru", "zdrop": "off", "op": "20%"}),
+)
