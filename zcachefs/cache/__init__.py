@@ -1,0 +1,4 @@
+"""The cache: keys in directories, TTLs, chunked values, open files, barriers and statistics.
+
+Fronts get a `Namespace` from `opening.open_cache`, and know nothing below it.
+"""

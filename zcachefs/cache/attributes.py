@@ -1,0 +1,60 @@
+"""What the fronts keep beside a value, packed into a record's `meta`."""
+
+import os
+import stat
+import struct
+from typing import NamedTuple
+
+from zcachefs.zstorage.sequence import SECOND
+
+# A plain key stores nothing, a memcached item its flags, and a file one of these.
+_FLAGS = struct.Struct("<I")
+_FILE = struct.Struct("<HIIq")
+_FULL = struct.Struct("<HIIqQI")
+_MTIME_LIMIT_NS = (1 << 63) - 1
+MAX_TTL_MS = 1 << 48
+
+
+class Attributes(NamedTuple):
+    mode: int
+    """With the file type. A symlink's value is its target."""
+    uid: int
+    gid: int
+    mtime_ns: int
+    ttl_ms: int = 0
+    """A file's TTL, which restarts when its contents change; a directory's default for new ones."""
+    client_flags: int = 0
+
+    @classmethod
+    def default(cls, mode: int, mtime_ns: int) -> "Attributes":
+        return cls(mode, os.geteuid(), os.getegid(), mtime_ns)
+
+    def encode(self) -> bytes:
+        mtime_ns = max(-_MTIME_LIMIT_NS, min(self.mtime_ns, _MTIME_LIMIT_NS))
+        if self.ttl_ms or self.client_flags:
+            ttl_ms = min(self.ttl_ms, MAX_TTL_MS)
+            return _FULL.pack(self.mode, self.uid, self.gid, mtime_ns, ttl_ms, self.client_flags)
+        return _FILE.pack(self.mode, self.uid, self.gid, mtime_ns)
+
+    @classmethod
+    def decode(cls, meta: bytes, version: int) -> "Attributes":
+        """A key that was not written as a file belongs to whoever runs the cache."""
+        for layout in (_FILE, _FULL):
+            if len(meta) == layout.size:
+                return cls(*layout.unpack(meta))
+        plain = cls.default(stat.S_IFREG | 0o644, version_time_ns(version))
+        return plain._replace(client_flags=client_flags_of(meta))
+
+
+def meta_of_client_flags(flags: int) -> bytes:
+    return _FLAGS.pack(flags) if flags else b""
+
+
+def client_flags_of(meta: bytes) -> int:
+    return int.from_bytes(meta[-4:], "little") if len(meta) in (_FLAGS.size, _FULL.size) else 0
+
+
+def version_time_ns(version: int) -> int:
+    """The second in which a version was written; the nanoseconds only tell versions apart."""
+    seconds, count = divmod(version, SECOND)
+    return seconds * 10**9 + count

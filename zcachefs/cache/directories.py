@@ -1,0 +1,152 @@
+"""The directory tree: pinned in memory, journalled, and checkpointed whole.
+
+A key is a name in a *space*, and each directory has one. So renaming a directory touches no key,
+and giving it a new space empties it at once.
+"""
+
+import stat
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from zcachefs.cache.attributes import Attributes
+from zcachefs.errors import DamageError, NoSpaceError
+from zcachefs.zstorage.checkpoint import Section, decoding
+from zcachefs.zstorage.journal import Event, Journal
+
+ROOT_ID = 1
+BYTES_A_DIRECTORY = 600
+"""In memory; a checkpoint needs a tenth of that, and the name."""
+_LEASE = 256
+_LAST_ID = (1 << 32) - 1
+
+# An event is a directory's whole state, or its id alone if it is gone, or (0, end of the lease).
+_STATE = struct.Struct("<IIIB")
+_LEASED = struct.Struct("<II")
+
+
+@dataclass(slots=True, eq=False)
+class Folder:
+    """A directory. Fronts read these fields, and change them through the `Namespace`."""
+
+    id: int
+    space: int
+    parent: "Folder | None"
+    """None for the root, and for a directory that has been removed."""
+    name: bytes
+    attributes: Attributes
+    children: dict[bytes, "Folder"] = field(default_factory=dict)
+
+    @property
+    def removed(self) -> bool:
+        return self.parent is None and self.id != ROOT_ID
+
+    def ancestry(self) -> Iterator["Folder"]:
+        """This directory, then each above it."""
+        folder: Folder | None = self
+        while folder:
+            yield folder
+            folder = folder.parent
+
+    def encode(self) -> bytes:
+        head = _STATE.pack(
+            self.id, self.space, self.parent.id if self.parent else 0, len(self.name)
+        )
+        return head + self.name + self.attributes.encode()
+
+
+class DirectoryTree:
+    """Changes need the lock."""
+
+    def __init__(self, journal: Journal, now_ns: int) -> None:
+        self._journal = journal
+        attributes = Attributes.default(stat.S_IFDIR | 0o755, now_ns)
+        self.root = Folder(ROOT_ID, ROOT_ID, None, b"", attributes)
+        self.by_id = {ROOT_ID: self.root}
+        self.changes = 0
+        """Counts the changes that may alter what a path means, or a default TTL."""
+        self._next_id = self._leased = ROOT_ID + 1
+        self.usable_ids = 0
+        """Ids must be durably leased before use, or after a crash a new directory could get the id
+        of a forgotten one, and its keys."""
+
+    def lease_ids(self) -> int:
+        """Returns what to set `usable_ids` to, once the journal is committed."""
+        if self._next_id + _LEASE > _LAST_ID:
+            raise NoSpaceError("this cache has used up its directory ids; format it again")
+        self._leased = self._next_id + _LEASE
+        self._journal.record(Event.DIRECTORY, _LEASED.pack(0, self._leased))
+        return _LEASE
+
+    def make(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
+        number = self._take_id()
+        folder = self.by_id[number] = Folder(number, number, None, name, attributes)
+        self.move(folder, parent, name)
+        return folder
+
+    def move(self, folder: Folder, parent: Folder, name: bytes) -> None:
+        self._link(folder, parent, name)
+        self.update(folder)
+
+    def renew_space(self, folder: Folder) -> None:
+        folder.space = self._take_id()
+        self.update(folder)
+
+    def update(self, folder: Folder) -> None:
+        self.changes += 1
+        if not folder.removed:
+            self._journal.record(Event.DIRECTORY, folder.encode())
+
+    def remove(self, folder: Folder) -> None:
+        self._link(folder, None, folder.name)
+        del self.by_id[folder.id]
+        self.changes += 1
+        self._journal.record(Event.DIRECTORY, folder.id.to_bytes(4, "little"))
+
+    def snapshot(self, *, stop: bool) -> Section:
+        """As the events that would build the tree, parents first."""
+        folders = [self.root]
+        for folder in folders:
+            folders += folder.children.values()
+        lease = _LEASED.pack(0, self._next_id if stop else self._leased)
+        return [lease, *(folder.encode() for folder in folders)]
+
+    def replay(self, events: Iterable[bytes]) -> list[int]:
+        """Returns the spaces that the events did away with."""
+        gone = []
+        with decoding("a directory"):
+            for event in events:
+                if len(event) == _LEASED.size:
+                    self._next_id = self._leased = _LEASED.unpack(event)[1]
+                elif len(event) == 4:
+                    folder = self.by_id.pop(int.from_bytes(event, "little"))
+                    self._link(folder, None, folder.name)
+                    gone.append(folder.space)
+                else:
+                    gone += self._replay_state(event)
+        return gone
+
+    def _replay_state(self, event: bytes) -> list[int]:
+        number, space, parent_id, name_bytes = _STATE.unpack_from(event)
+        name, meta = event[_STATE.size :][:name_bytes], event[_STATE.size + name_bytes :]
+        attributes = Attributes.decode(meta, 0)
+        folder = self.by_id.setdefault(number, Folder(number, space, None, name, attributes))
+        old_space, folder.space, folder.attributes = folder.space, space, attributes
+        if number != ROOT_ID:
+            if folder in self.by_id[parent_id].ancestry():
+                raise DamageError("a directory lies inside itself")
+            self._link(folder, self.by_id[parent_id], name)
+        return [old_space] if old_space != space else []
+
+    def _link(self, folder: Folder, parent: Folder | None, name: bytes) -> None:
+        if folder.parent:
+            del folder.parent.children[folder.name]
+        folder.parent, folder.name = parent, name
+        if parent:
+            parent.children[name] = folder
+
+    def _take_id(self) -> int:
+        assert self.usable_ids > 0
+        self.usable_ids -= 1
+        self._next_id += 1
+        return self._next_id - 1

@@ -1,0 +1,321 @@
+"""The engine: runs the stores, the journal and the collector so that the promises hold."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from random import Random
+
+from zcachefs import blocking
+from zcachefs.cache.directories import DirectoryTree
+from zcachefs.cache.settings import RunOptions
+from zcachefs.cache.worker import Turn, Worker
+from zcachefs.counters import Counters
+from zcachefs.errors import ClosedError, DeviceError, NoSpaceError
+from zcachefs.gc.collector import Collector
+from zcachefs.gc.watermarks import Watermarks
+from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
+from zcachefs.policies.records import Hasher, Record
+from zcachefs.policies.region.policy import POLICY as REGION_POLICY
+from zcachefs.policies.region.store import RegionStore
+from zcachefs.policies.split import Split
+from zcachefs.units import KIB, MIB
+from zcachefs.zstorage import recovery
+from zcachefs.zstorage.checkpoint import to_json
+from zcachefs.zstorage.device import Device
+from zcachefs.zstorage.sequence import Sequence
+from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.superblock import Superblock
+
+log = logging.getLogger("zcachefs")
+
+_DATA_BYTES_A_CHECKPOINT_BYTE = 40
+"""So checkpoints add 2.5% to the writes, and recovery reads at most 40 checkpoints' worth."""
+_JOURNAL_BUFFER_BYTES = 120 * KIB
+"""Committed without waiting for a barrier. Writers wait at eight times this."""
+
+
+class Engine:
+    """Made empty; `restart.restore` loads it, and `start` sets it running."""
+
+    def __init__(
+        self, device: Device, superblock: Superblock, policy: Policy, run: RunOptions
+    ) -> None:
+        self.policy = policy
+        self.run = run
+        self.lock = threading.Lock()
+        self.turn = Turn()
+        self.counters = Counters()
+        self.sequence = Sequence(run.clock)
+        self.hasher = Hasher(superblock.hash_seed)
+        self.storage = ZStorage(device, superblock, self.sequence, self.counters)
+        self.journal = self.storage.journal
+        self.tree = DirectoryTree(self.journal, int(run.clock() * 1e9))
+        self.eviction_listeners: list[Callable[[], None]] = []
+        """Called, from any thread, after something may have been evicted. They must not block."""
+        self.closed_because: str | None = None
+        self._worker: Worker | None = None
+        self._behind = False
+        """Writers must run `_catch_up` first: there is a backlog, a fault, or no cache any more."""
+        self._checkpoint_tick = self._barrier_sequence = 0
+        self._departures_told = 0
+
+        large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 5 * MIB)
+        self.large = RegionStore(self._environment(0, REGION_POLICY, large_ram_bytes))
+        self.stores: list[Store] = [self.large]
+        self.keys: Split | RegionStore = self.large
+        self.file_ram_bytes = min(run.ram_bytes // 8, 32 * MIB)
+        if policy.small_store:
+            rest = run.ram_bytes - large_ram_bytes - self.file_ram_bytes
+            self.stores.append(policy.small_store(self._environment(1, policy, rest)))
+            self.keys = Split(self.stores[1], self.large)
+        self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
+
+    @property
+    def departures(self) -> int:
+        """Changes whenever something may have been evicted."""
+        return self.counters.zone_resets + sum(self.counters.departed.values())
+
+    def start(self) -> None:
+        self._checkpoint_tick = self.storage.tick
+        self._barrier_sequence = self.sequence.last
+        self._behind = self.journal.broken
+        if self.run.background:
+            interval = self.run.sync_interval_seconds
+            self.journal.interval_seconds = interval or None
+            self._worker = Worker(self.step, self.sync, interval, self._report)
+            self._worker.start()
+
+    def require_open(self) -> None:
+        if self.closed_because:
+            raise ClosedError(f"the cache at {self.storage.device.path} {self.closed_because}")
+
+    def put(self, record: Record, *, pin: bool = False) -> None:
+        """Store a record under a new version. With `pin` it is a chunk, and starts out pinned."""
+        if self._behind:
+            self._catch_up()
+        while True:
+            with self.lock:
+                record.version = version = self.sequence.take()
+                try:
+                    if pin:
+                        self.large.put(record)
+                        self.large.pin((record.key_hash,), 1)
+                    elif self.keys.put(record):
+                        self._journal_invalidation(record.space, record.key_hash, version)
+                    return
+                except BuffersFull:
+                    pass
+            self._catch_up()
+
+    def remove(self, space: int, key_hash: int, name: bytes) -> None:
+        """Goes through even while the device fails writes, as long as memory allows."""
+        self.wait_for_journal()
+        while True:
+            with self.lock:
+                version = self.sequence.take()
+                try:
+                    if self.keys.remove(space, key_hash, name, version):
+                        self._journal_invalidation(space, key_hash, version)
+                    return
+                except BuffersFull:
+                    pass
+            self._catch_up()
+
+    def wait_for_journal(self) -> None:
+        self.require_open()
+        if self.journal.pending_bytes > 8 * _JOURNAL_BUFFER_BYTES:
+            self._catch_up()
+
+    def step(self) -> bool:
+        """Do one unit of background work. False when there is none."""
+        with self._writing():
+            return self._step()
+
+    def sync(self) -> None:
+        """A barrier. The journal is committed even if values cannot be written."""
+        with self._writing():
+            journal = self.journal
+            sequence = self.sequence.last
+            if journal.broken:
+                self._checkpoint()
+            try:
+                if sequence != self._barrier_sequence:
+                    self._refill()
+                    for store in self.stores:
+                        store.flush(stop=False)
+            finally:
+                self._commit()
+            self._barrier_sequence = sequence
+            if self._checkpoint_is_due():
+                self._checkpoint()
+
+    def commit_journal(self) -> None:
+        """A barrier that flushes no values."""
+        with self._writing():
+            self._commit()
+
+    def checkpoint(self) -> None:
+        with self._writing():
+            self._checkpoint()
+
+    def close(self) -> None:
+        """Stop cleanly. Writers must have ended."""
+        if self.closed_because:
+            return
+        if self._worker:
+            self._worker.stop()
+        try:
+            with self._writing():
+                self._stop()
+        finally:
+            self.abandon("is closed")
+
+    def abandon(self, reason: str) -> None:
+        """Let go of the device without writing. For a cache with no running thread."""
+        self.closed_because = self.closed_because or reason
+        self._behind = True
+        self.storage.device.close()
+
+    def watermarks(self) -> Watermarks:
+        zones = self.storage.zones
+        reserved = sum(-(-store.reserve_bytes() // zones.capacity) for store in self.stores)
+        return Watermarks.of(zones.data_zone_count, reserved + self._checkpoint_zones())
+
+    def _environment(self, owner: int, policy: Policy, ram_bytes: int) -> Environment:
+        """The region store has its default options under every policy but its own."""
+        options = {option.name: option.default for option in policy.options}
+        if policy.name == self.policy.name:
+            options |= self.storage.superblock.options
+        return Environment(
+            owner=owner,
+            storage=self.storage,
+            lock=self.lock,
+            options=options,
+            ram_bytes=ram_bytes,
+            hasher=self.hasher,
+            clock=self.run.clock,
+            random=Random(self.run.seed),
+            counters=self.counters,
+            wake=self._wake,
+        )
+
+    def _journal_invalidation(self, space: int, key_hash: int, version: int) -> None:
+        invalidations = self.journal.invalidations
+        invalidations.add(space, key_hash, version)
+        if invalidations.size_bytes > 8 * _JOURNAL_BUFFER_BYTES:
+            self._behind = True
+
+    def _wake(self) -> None:
+        if self._worker:
+            self._worker.wake()
+        else:
+            self._behind = True
+
+    def _report(self, error: DeviceError) -> None:
+        self.storage.warnings.warn("write", str(error))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        self.require_open()  # Before the turn too: in a forked child it may be held for ever.
+        blocking.about_to_block()
+        try:
+            with self.turn:
+                self.require_open()
+                yield
+        except BaseException:
+            self._behind = True
+            raise
+        finally:
+            if (departures := self.departures) != self._departures_told:
+                self._departures_told = departures
+                for listener in self.eviction_listeners:
+                    listener()
+
+    def _catch_up(self) -> None:
+        """A writer that has outrun the background work does some of it, and gets its errors."""
+        with self._writing():
+            self._behind = False
+            while self._step() and not self._worker:
+                pass
+
+    def _step(self) -> bool:
+        if self.journal.broken or self._checkpoint_is_due():
+            self._checkpoint()
+            return True
+        if self.journal.pending_bytes > _JOURNAL_BUFFER_BYTES:
+            self._commit()
+        busy = [store for store in self.stores if store.has_work()]
+        if not busy:
+            return self.collector.step(self.watermarks())
+        self._refill()
+        for store in busy:
+            if store.has_work():
+                store.work()
+        self._refill()  # Now, so that a stop need not evict.
+        return True
+
+    def _refill(self) -> None:
+        self.collector.refill(self.watermarks())
+
+    def _commit(self) -> None:
+        try:
+            self.journal.commit()
+        except DeviceError as error:
+            self._report(error)
+            self._checkpoint()
+
+    def _snapshot_bytes(self) -> int:
+        stores = sum(store.snapshot_bytes() for store in self.stores)
+        return stores + 32 * len(self.storage.zmap) + 100 * len(self.tree.by_id) + 32 * KIB
+
+    def _checkpoint_zones(self) -> int:
+        """Beyond the anchor."""
+        return int(self._snapshot_bytes() * 1.08 // self.storage.zones.capacity)
+
+    def _checkpoint_is_due(self) -> bool:
+        storage, size = self.storage, self._snapshot_bytes()
+        data_limit = max(
+            _DATA_BYTES_A_CHECKPOINT_BYTE * size, min(storage.capacity_bytes, 256 * MIB)
+        )
+        journal_limit = max(size, min(storage.zones.capacity // 2, 16 * MIB))
+        return (
+            storage.tick - self._checkpoint_tick > data_limit
+            or self.journal.size_bytes > journal_limit
+        )
+
+    def _checkpoint(self, *, stop: bool = False) -> None:
+        needed = self._checkpoint_zones()
+        self.collector.refill(Watermarks(needed, needed))
+        with self.lock:
+            cut = self.journal.cut()
+            sections = [
+                [to_json(self.counters.as_dict())],
+                recovery.snapshot(self.storage),
+                self.tree.snapshot(stop=stop),
+                *(store.snapshot(stop=stop) for store in self.stores),
+            ]
+        self.journal.checkpoint(cut, sections, stop=stop)
+        self._checkpoint_tick = self.storage.tick
+
+    def _stop(self) -> None:
+        try:
+            try:
+                self._flush_for_stop()
+            except NoSpaceError:
+                self._refill()
+                self._flush_for_stop()
+            self._checkpoint(stop=True)
+        except DeviceError:
+            with suppress(DeviceError):
+                self._commit()
+            if self.journal.has_unsaved_entries:
+                log.error("the journal cannot be written; emptying the cache rather than go stale")
+                self.journal.abandon()
+            raise
+
+    def _flush_for_stop(self) -> None:
+        if self.journal.broken:
+            self._checkpoint()
+        for store in self.stores:
+            store.flush(stop=True)

@@ -1,0 +1,123 @@
+"""Whole values by key: versions, expiry, and the chunks of large values."""
+
+import threading
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+
+from zcachefs import blocking
+from zcachefs.cache.chunks import Chunks
+from zcachefs.cache.engine import Engine
+from zcachefs.errors import DeviceError
+from zcachefs.policies.records import CHUNKED, Record
+
+_READ_ATTEMPTS = 4
+
+
+class Mutex:
+    """Orders all changes to names. Reentrant; under `blocking.attempt` it does not wait."""
+
+    def __init__(self) -> None:
+        lock = threading.RLock()
+        self.acquire = lock.acquire
+        self.release = lock.release
+
+    def __enter__(self) -> None:
+        if not self.acquire(False):
+            blocking.about_to_block()
+            self.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+class Keys:
+    """Methods that change a key need the mutex; reading needs nothing."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._store = engine.keys
+        self._is_chunked = engine.large.index.is_chunked
+        self._clock = engine.run.clock
+        self.hash = engine.hasher.hash
+        self.chunks = Chunks(engine)
+        self.mutex = Mutex()
+
+    def now_ms(self) -> int:
+        return int(self._clock() * 1000)
+
+    def head(self, space: int, name: bytes, *, use: bool) -> Record | None:
+        """The key's record, which for a large value is its manifest, unless it is a miss."""
+        key_hash = self.hash(space, name)
+        record = (self._store.get if use else self._store.peek)(space, key_hash, name)
+        if record is None or not (record.expires_ms or record.flags & CHUNKED):
+            return record
+        record.key_hash = key_hash
+        return record if self._is_live(record) else None
+
+    def whole(self, space: int, name: bytes) -> Record | None:
+        """The key's record with its whole value."""
+        for _ in range(_READ_ATTEMPTS):  # A writer may free the chunks as we read them.
+            head = self.head(space, name, use=True)
+            if head is None or not head.flags & CHUNKED:
+                return head
+            blocking.about_to_block()
+            if (value := self.chunks.assemble(head)) is not None:
+                return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
+        return None
+
+    def heads(self, space: int) -> Iterator[Record]:
+        return filter(self._is_live, self._store.records(space))
+
+    def write_chunks(self, value: bytes) -> "array[int]":
+        """Pinned. Needs no mutex, so other writers go on meanwhile."""
+        blocking.about_to_block()
+        chunks, ids, view = self.chunks, array("Q"), memoryview(value)
+        try:
+            starts = range(0, len(value), chunks.size_bytes)
+            for start, chunk_id in zip(starts, chunks.new_ids(), strict=False):
+                chunks.write(chunk_id, view[start : start + chunks.size_bytes])
+                ids.append(chunk_id)
+        except BaseException:
+            chunks.unpin(ids)
+            chunks.free(ids)
+            raise
+        return ids
+
+    def replace(self, record: Record) -> None:
+        """Store a record, and free the chunks of the one it replaces that are not pinned."""
+        old = self._chunked_head(record.space, record.key_hash, record.name)
+        self._engine.put(record)
+        if old:
+            self.chunks.free(self.chunks.ids_of(old))
+
+    def remove(self, space: int, name: bytes) -> None:
+        key_hash = self.hash(space, name)
+        old = self._chunked_head(space, key_hash, name)
+        self._engine.remove(space, key_hash, name)
+        if old:
+            self.chunks.free(self.chunks.ids_of(old))
+
+    def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
+        if self._is_chunked(space, key_hash):
+            return self._engine.large.peek(space, key_hash, name)
+        return None
+
+    def _is_live(self, record: Record) -> bool:
+        expired = 0 < record.expires_ms <= self.now_ms()
+        if not expired and self.chunks.all_present(self.chunks.ids_of(record)):
+            return True
+        # Clearing it away is optional, so it waits for nobody.
+        if self.mutex.acquire(False):
+            try:
+                with suppress(blocking.WouldBlock, DeviceError):
+                    self._clear_away(record, expired)
+            finally:
+                self.mutex.release()
+        return False
+
+    def _clear_away(self, record: Record, expired: bool) -> None:
+        current = self._store.peek(record.space, record.key_hash, record.name)
+        if current and current.version == record.version:
+            self.remove(record.space, record.name)
+            self._engine.counters.departed["expired" if expired else "dropped"] += 1

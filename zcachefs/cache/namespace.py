@@ -1,0 +1,380 @@
+"""An open cache as the fronts see it: names in directories, whole or as open files.
+
+Safe to share between threads. Every method may be called under `blocking.attempt`. Mistakes that
+POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
+"""
+
+import atexit
+import errno
+import os
+from array import array
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from zcachefs import blocking
+from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
+from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
+from zcachefs.cache.engine import Engine
+from zcachefs.cache.files import Entry, OpenFile, OpenFiles
+from zcachefs.cache.keys import Keys
+from zcachefs.errors import DeviceError, NoSpaceError, UsageError
+from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
+
+__all__ = ["MAX_NAME_BYTES", "Namespace", "Record", "is_file_name"]
+
+_open_caches: "set[Namespace]" = set()
+
+
+def is_file_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def _failure(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
+
+
+class Namespace:
+    def __init__(self, engine: Engine, *, read_only: bool = False) -> None:
+        self.engine = engine
+        self._read_only = read_only
+        self._keys = Keys(engine)
+        self._files = OpenFiles(engine, self._keys)
+        self._counters = engine.counters
+        self._tree = engine.tree
+        self.root = engine.tree.root
+        self.now_ms = self._keys.now_ms
+        self.max_value_bytes = self._keys.chunks.max_value_bytes
+        self.mutex = self._keys.mutex
+        """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
+        self.eviction_listeners = engine.eviction_listeners
+        self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
+        """Told of `set`, `delete`, `make_directory` and (with no name) `clear`; must not block."""
+        _open_caches.add(self)
+
+    # Whole values
+
+    def get(self, folder: Folder, name: bytes) -> Record | None:
+        """The record, with its whole value. Counts as a hit or a miss."""
+        if self.engine.closed_because:
+            self.engine.require_open()
+        record = self._keys.whole(folder.space, name)
+        if record is None:
+            self._counters.misses += 1
+        else:
+            self._counters.hits += 1
+        return record
+
+    def set(
+        self, folder: Folder, name: bytes, value: bytes, expires_ms: int = 0, meta: bytes = b""
+    ) -> int:
+        """Returns the new version. If the device fails, the key is removed before that is told."""
+        if len(name) > MAX_NAME_BYTES:
+            raise UsageError(
+                f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
+            )
+        self.engine.require_open()
+        chunks = self._keys.chunks
+        try:
+            if len(value) <= chunks.size_bytes:
+                version = self._store(folder, name, value, expires_ms, meta, 0)
+            else:
+                chunks.refuse_too_large(len(value))
+                version = self._store_chunked(folder, name, value, expires_ms, meta)
+        except UsageError:
+            raise
+        except DeviceError:
+            with self.mutex, suppress(DeviceError):
+                self._remove(folder, name)
+            raise
+        self._counters.sets += 1
+        self._counters.user_bytes_written += len(name) + len(value)
+        return version
+
+    def delete(self, folder: Folder, name: bytes) -> bool:
+        """True if there was something to delete."""
+        self.engine.require_open()
+        with self.mutex:
+            existed = self.stat(folder, name) is not None
+            self._remove(folder, name)
+        self._counters.deletes += 1
+        return existed
+
+    def default_ttl_ms(self, folder: Folder) -> int:
+        """For new values in a directory: its own, the nearest above it, or the cache's; or 0."""
+        for each in folder.ancestry():
+            if each.attributes.ttl_ms:
+                return each.attributes.ttl_ms
+        return min(round((self.engine.run.ttl_seconds or 0) * 1000), MAX_TTL_MS)
+
+    # Files
+
+    def stat(self, folder: Folder, name: bytes) -> Entry | None:
+        self.engine.require_open()
+        if file := self._open_file(folder, name):
+            return file.entry
+        head = self._keys.head(folder.space, name, use=False)
+        return Entry.of(head) if head else None
+
+    def entries(self, folder: Folder) -> Iterator[tuple[bytes, Entry]]:
+        """The files in a directory, lazily. Not for `blocking.attempt`: `WouldBlock` would end it.
+
+        Keys that are no file names, or that a subdirectory's name hides, are left out.
+        """
+        self.engine.require_open()
+        space = folder.space
+        open_names = {name for its_space, name in list(self._files.by_name) if its_space == space}
+        for head in self._keys.heads(space):
+            name = head.name
+            if is_file_name(name) and name not in folder.children and name not in open_names:
+                file = self._open_file(folder, name)
+                yield name, file.entry if file else Entry.of(head)
+        for name in open_names - folder.children.keys():
+            if entry := self.stat(folder, name):
+                yield name, entry
+
+    def open(self, folder: Folder, name: bytes, *, use: bool = True) -> OpenFile | None:
+        """Pin a file until `release`. With `use` it counts as a hit or a miss."""
+        self.engine.require_open()
+        # Read before taking the mutex, so that opens wait for the device side by side.
+        changes = self.engine.sequence.last
+        head = (
+            None if self._open_file(folder, name) else self._keys.head(folder.space, name, use=use)
+        )
+        with self.mutex:
+            if file := self._open_file(folder, name):
+                file.holders += 1
+            else:
+                if head is None or changes != self.engine.sequence.last:
+                    head = self._keys.head(folder.space, name, use=False)
+                file = self._open_head(folder, head) if head else None
+        if use and file:
+            self._counters.hits += 1
+        elif use:
+            self._counters.misses += 1
+        return file
+
+    def create(self, folder: Folder, name: bytes, attributes: Attributes) -> OpenFile:
+        """Open a new, empty file in place of any old one. It is stored at `commit` or `release`."""
+        with self.mutex:
+            self._check_new_name(folder, name)
+            self._keys.remove(folder.space, name)
+            self._files.detach(folder.space, name)
+            attributes = attributes._replace(
+                ttl_ms=attributes.ttl_ms or self.default_ttl_ms(folder)
+            )
+            file = OpenFile(self._files, folder, name, Entry(0, attributes, 0, 0), array("Q"))
+            self._files.by_name[folder.space, name] = file
+            return file
+
+    def rename(self, folder: Folder, name: bytes, new_folder: Folder, new_name: bytes) -> None:
+        """As rename(2), for a file or a directory. No chunk is rewritten."""
+        blocking.about_to_block()
+        with self.mutex:
+            if child := folder.children.get(name):
+                self._rename_directory(child, new_folder, new_name)
+                return
+            file = self.open(folder, name, use=False)
+            if file is None:
+                raise _failure(errno.ENOENT)
+            try:
+                if (folder, name) != (new_folder, new_name):
+                    self._rename_file(file, folder, new_folder, new_name)
+            finally:
+                file.release()
+
+    # Directories
+
+    def make_directory(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
+        """A key of the same name is not looked for: the directory hides it."""
+        with self.mutex:
+            self._check_new_name(parent, name, errno.EEXIST)
+            limit = max(self.engine.run.ram_bytes // BYTES_A_DIRECTORY, 10_000)
+            if len(self._tree.by_id) >= limit:
+                raise NoSpaceError(f"directories stay in memory, and {limit} fill it; raise --ram")
+            self._lease_directory_id()
+            with self.engine.lock:
+                folder = self._tree.make(parent, name, attributes)
+            self._tell(parent, name)
+            return folder
+
+    def update_directory(self, folder: Folder, attributes: Attributes) -> None:
+        self.engine.wait_for_journal()
+        with self.mutex, self.engine.lock:
+            folder.attributes = attributes
+            self._tree.update(folder)
+
+    def touch_directory(self, folder: Folder, mtime_ns: int) -> None:
+        """Not journalled, since it happens for every file: a crash may set it back."""
+        folder.attributes = folder.attributes._replace(mtime_ns=mtime_ns)
+
+    def remove_directory(self, folder: Folder) -> None:
+        """It must show no entries; keys that it hides go with it."""
+        blocking.about_to_block()
+        with self.mutex:
+            if folder.parent is None:
+                raise _failure(errno.ENOENT if folder.removed else errno.EBUSY)
+            if folder.children or any(self.entries(folder)):
+                raise _failure(errno.ENOTEMPTY)
+            self.engine.wait_for_journal()
+            with self.engine.lock:
+                self._tree.remove(folder)
+                self._drop_space(folder.space)
+
+    def clear(self, folder: Folder) -> None:
+        """Remove every key of a directory, durably. Its subdirectories stay."""
+        blocking.about_to_block()
+        with self.mutex:
+            self._lease_directory_id()
+            with self.engine.lock:
+                space = folder.space
+                self._tree.renew_space(folder)
+                self._drop_space(space)
+            self._tell(folder, None)
+        self.engine.commit_journal()
+
+    # The whole cache
+
+    def sync(self) -> None:
+        """A barrier. It does not commit open files."""
+        self.engine.sync()
+
+    def close(self) -> None:
+        """Commit what is open, stop cleanly and unlock the device. Harmless to repeat."""
+        _open_caches.discard(self)
+        if self._read_only:
+            self.engine.abandon("is closed")
+        if self.engine.closed_because:
+            return
+        with self.mutex:
+            try:
+                for file in list(self._files.by_name.values()):
+                    file.commit()
+            finally:
+                self.engine.close()
+
+    def _store(
+        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
+    ) -> int:
+        keys = self._keys
+        with self.mutex:
+            space = folder.space
+            record = Record(space, keys.hash(space, name), name, value, 0, expires_ms, meta, flags)
+            keys.replace(record)
+            if self._files.by_name:
+                self._files.detach(space, name)
+            if self.change_listeners:
+                self._tell(folder, name)
+        return record.version
+
+    def _store_chunked(
+        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
+    ) -> int:
+        chunks = self._keys.chunks
+        ids = self._keys.write_chunks(value)
+        version = 0
+        try:
+            manifest = chunks.manifest(len(value), ids)
+            version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
+        finally:
+            chunks.unpin(ids)
+            if not version:
+                chunks.free(ids)
+        return version
+
+    def _remove(self, folder: Folder, name: bytes) -> None:
+        if len(name) <= MAX_NAME_BYTES:
+            self._keys.remove(folder.space, name)
+            self._files.detach(folder.space, name)
+            self._tell(folder, name)
+
+    def _tell(self, folder: Folder, name: bytes | None) -> None:
+        for listener in self.change_listeners:
+            listener(folder, name)
+
+    def _open_file(self, folder: Folder, name: bytes) -> OpenFile | None:
+        """An open file that has expired is still there for its holders, but not by name."""
+        file = self._files.by_name.get((folder.space, name))
+        if file and file.version and 0 < file.expires_ms <= self.now_ms():
+            return None
+        return file
+
+    def _open_head(self, folder: Folder, head: Record) -> OpenFile | None:
+        with suppress(DeviceError):  # Reading must work even when nothing can be written.
+            self._files.make_room()
+        ids = self._keys.chunks.ids_of(head)
+        if ids and not self._keys.chunks.pin(ids):
+            return None
+        file = OpenFile(self._files, folder, head.name, Entry.of(head), ids)
+        if head.value and not head.flags & CHUNKED:
+            file.keep_buffer(0, bytearray(head.value))
+        self._files.detach(folder.space, head.name)
+        self._files.by_name[folder.space, head.name] = file
+        return file
+
+    def _check_new_name(
+        self, folder: Folder, name: bytes, if_directory: int = errno.EISDIR
+    ) -> None:
+        self.engine.wait_for_journal()
+        if len(name) > MAX_NAME_BYTES:
+            raise _failure(errno.ENAMETOOLONG)
+        if folder.removed:
+            raise _failure(errno.ENOENT)
+        if name in folder.children:
+            raise _failure(if_directory)
+
+    def _rename_file(
+        self, file: OpenFile, folder: Folder, new_folder: Folder, new_name: bytes
+    ) -> None:
+        self._check_new_name(new_folder, new_name)
+        if file.version:
+            file.store(new_folder, new_name, file.attributes, file.expires_ms)
+        else:
+            self._keys.remove(new_folder.space, new_name)
+        name, by_name = file.name, self._files.by_name
+        self._files.detach(new_folder.space, new_name)
+        by_name[new_folder.space, new_name] = by_name.pop((folder.space, name))
+        file.folder, file.name = new_folder, new_name
+        self._keys.remove(folder.space, name)
+
+    def _rename_directory(self, folder: Folder, parent: Folder, name: bytes) -> None:
+        target = parent.children.get(name)
+        if target is folder:
+            return
+        if folder in parent.ancestry():
+            raise _failure(errno.EINVAL)
+        if target:
+            self.remove_directory(target)
+        elif self.stat(parent, name):
+            raise _failure(errno.ENOTDIR)
+        self._check_new_name(parent, name)
+        with self.engine.lock:
+            self._tree.move(folder, parent, name)
+
+    def _lease_directory_id(self) -> None:
+        if not self._tree.usable_ids:
+            blocking.about_to_block()
+            with self.engine.lock:
+                count = self._tree.lease_ids()
+            self.engine.commit_journal()
+            self._tree.usable_ids = count
+
+    def _drop_space(self, space: int) -> None:
+        for store in self.engine.stores:
+            store.drop_space(space)
+        for its_space, name in list(self._files.by_name):
+            if its_space == space:
+                self._files.detach(space, name)
+
+
+@atexit.register
+def _close_at_exit() -> None:
+    for namespace in list(_open_caches):
+        namespace.close()
+
+
+def _disown_in_child() -> None:
+    for namespace in list(_open_caches):
+        namespace.engine.abandon("belongs to the parent process; open a cache after fork()")
+
+
+os.register_at_fork(after_in_child=_disown_in_child)

@@ -1,0 +1,143 @@
+"""Formatting and opening a cache."""
+
+import logging
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from random import Random
+
+from zcachefs.cache import restart
+from zcachefs.cache.engine import Engine
+from zcachefs.cache.namespace import Namespace
+from zcachefs.cache.settings import FormatOptions, RunOptions
+from zcachefs.errors import DamageError, FormatError, UsageError
+from zcachefs.policies.options import parse_options
+from zcachefs.policies.protocol import Policy
+from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
+from zcachefs.units import format_size
+from zcachefs.zstorage import attach
+from zcachefs.zstorage.device import Condition, Device, Geometry
+from zcachefs.zstorage.superblock import OptionValue, Superblock
+from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
+
+log = logging.getLogger("zcachefs")
+
+
+def open_cache(path: str, wanted: FormatOptions, run: RunOptions) -> Namespace:
+    """Open the cache at `path`, or make one if nothing is there."""
+    if attach.is_new(path):
+        return format_cache(path, wanted, run)
+    device, superblock = attach.attach(path)
+    with ExitStack() as on_failure:
+        on_failure.callback(device.close)
+        _refuse_contradiction(path, wanted, superblock)
+        namespace = open_device(device, superblock, run)
+        on_failure.pop_all()
+    return namespace
+
+
+def format_cache(
+    path: str, wanted: FormatOptions, run: RunOptions, *, force: bool = False
+) -> Namespace:
+    """Make an empty cache, and return it open."""
+    policy, options = _resolve(wanted)
+
+    def vet(geometry: Geometry) -> None:
+        if geometry.max_active <= METADATA_ACTIVE_ZONES:
+            raise UsageError(f"{path} allows {geometry.max_active} active zones; a cache needs 3")
+        policy.check(geometry, options)
+
+    sizes = wanted.size, wanted.zone_size, wanted.zone_capacity
+    with attach.claim(path, *sizes, force=force, vet=vet) as device:
+        return format_device(device, wanted, run)
+
+
+def format_device(device: Device, wanted: FormatOptions, run: RunOptions) -> Namespace:
+    policy, options = _resolve(wanted)
+    first, second, *_ = (
+        number
+        for number, zone in enumerate(device.zones)
+        if zone.condition is not Condition.UNUSABLE
+    )
+    hash_seed = Random(run.seed).getrandbits(32)
+    superblock = Superblock(0, hash_seed, device.geometry, (first, second), policy.name, options)
+    return _start_empty(device, superblock, policy, run)
+
+
+def open_device(device: Device, superblock: Superblock, run: RunOptions) -> Namespace:
+    policy = policy_of(device.path, superblock)
+    engine = Engine(device, superblock, policy, run)
+    try:
+        recovery = restart.restore(engine)
+    except DamageError as damage:
+        log.error("%s: %s; starting empty rather than risk old values", device.path, damage)
+        return _start_empty(device, superblock, policy, run)
+    restart.resume(engine, recovery)
+    engine.start()
+    return Namespace(engine)
+
+
+def inspect_cache(path: str) -> Namespace:
+    """Load a stopped cache without writing to it, for its statistics. Close it afterwards."""
+    device, superblock = attach.attach(path, read_only=True)
+    with ExitStack() as on_failure:
+        on_failure.callback(device.close)
+        engine = Engine(device, superblock, policy_of(path, superblock), RunOptions())
+        try:
+            restart.restore(engine).survey()
+        except DamageError as damage:
+            raise FormatError(f"{path} is damaged: {damage}; it will start empty") from None
+        on_failure.pop_all()
+    return Namespace(engine, read_only=True)
+
+
+def policy_of(path: str, superblock: Superblock) -> Policy:
+    try:
+        return find_policy(superblock.policy)
+    except UsageError:
+        raise FormatError(
+            f"{path} was formatted with the policy {superblock.policy!r}, which is not installed"
+        ) from None
+
+
+def _start_empty(
+    device: Device, superblock: Superblock, policy: Policy, run: RunOptions
+) -> Namespace:
+    """Under a new identity, so that nothing already on the device verifies."""
+    engine = Engine(
+        device, replace(superblock, cache_id=int.from_bytes(os.urandom(8))), policy, run
+    )
+    restart.initialise(engine)
+    engine.start()
+    return Namespace(engine)
+
+
+def _resolve(wanted: FormatOptions) -> tuple[Policy, dict[str, OptionValue]]:
+    """Defaults are stored too, so that a later change of one does not alter an existing cache."""
+    policy = find_policy(DEFAULT_POLICY if wanted.policy is None else wanted.policy)
+    defaults = {option.name: option.default for option in policy.options}
+    return policy, defaults | parse_options(policy.name, policy.options, wanted.options)
+
+
+def _refuse_contradiction(path: str, wanted: FormatOptions, superblock: Superblock) -> None:
+    def refuse(what: str, has: object, given: object) -> UsageError:
+        return UsageError(
+            f"{path} was formatted with {what} {has}, not {given}; leave the option out, or "
+            "start afresh with `zcachefs format --force`"
+        )
+
+    if wanted.policy is not None and find_policy(wanted.policy).name != superblock.policy:
+        raise refuse("policy", superblock.policy, wanted.policy)
+    geometry = superblock.geometry
+    for what, has, given, rounding in (
+        ("size", geometry.size_bytes, wanted.size, geometry.zone_size),
+        ("zone size", geometry.zone_size, wanted.zone_size, 1),
+        ("zone capacity", geometry.zone_capacity, wanted.zone_capacity, 1),
+    ):
+        if given is not None and given - given % rounding != has:
+            raise refuse(what, format_size(has), format_size(given))
+    policy = policy_of(path, superblock)
+    stored = {option.name: option.default for option in policy.options} | superblock.options
+    for name, value in parse_options(policy.name, policy.options, wanted.options).items():
+        if value != stored[name]:
+            raise refuse(f"option {name}", stored[name], value)

@@ -1,0 +1,97 @@
+"""Bringing an engine up: on a new device, or from what an earlier run left."""
+
+import json
+import logging
+
+from zcachefs.cache.engine import Engine
+from zcachefs.errors import DeviceError
+from zcachefs.policies.protocol import Recovered
+from zcachefs.policies.table import VersionTable
+from zcachefs.zstorage import invalidations
+from zcachefs.zstorage.checkpoint import SectionReader, decoding
+from zcachefs.zstorage.device import PAGE_BYTES, Condition
+from zcachefs.zstorage.journal import Barrier, Event
+from zcachefs.zstorage.metalog import find_log
+from zcachefs.zstorage.recovery import Recovery
+from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.zones import Group
+
+log = logging.getLogger("zcachefs")
+
+
+def initialise(engine: Engine) -> None:
+    """Empty every zone, and write the superblocks and the first checkpoint."""
+    zones = engine.storage.zones
+    for zone in zones.of(Group.READ):
+        if zones.device.zones[zone].condition is Condition.EMPTY:
+            zones.mark_empty(zone)
+        else:
+            zones.release(zone)
+    zones.device.finish(zones.anchors[1])
+    engine.counters.zone_resets = 0
+    engine.checkpoint()
+
+
+def restore(engine: Engine) -> Recovery:
+    """Load the checkpoint and catch up with what followed. Writes nothing; raises `DamageError`."""
+    storage = engine.storage
+    saved = find_log(storage.device, storage.superblock)
+    sections = SectionReader(saved.checkpoint_parts())
+    with decoding("the counters"):
+        engine.counters.add(json.loads(next(sections.next_section())))
+    recovery = Recovery(storage, saved)
+    recovery.load(sections.next_section())
+    engine.tree.replay(sections.next_section())
+
+    void_below = VersionTable()
+    spaces_gone = []
+    for barrier in map(Barrier.decode, saved.barriers()):
+        recovery.note(barrier)
+        events = (payload for kind, payload in barrier.events if kind == Event.DIRECTORY)
+        spaces_gone += engine.tree.replay(events)
+        for entry in invalidations.decode(barrier.invalidations):
+            void_below.add(*entry)
+    recovery.scan()
+
+    regions = sorted(storage.zmap.regions(), key=lambda region: region.id)
+    for region in regions:
+        if region.owner >= len(engine.stores):
+            storage.zmap.remove(region.id)
+    for owner, store in enumerate(engine.stores):
+        fresh = [
+            (region, start)
+            for region in regions
+            if region.owner == owner
+            and (start := recovery.checkpointed.get(region.id, 0)) < region.length
+        ]
+        store.restore(sections.next_section(), Recovered(fresh, void_below))
+        for space in spaces_gone:
+            store.drop_space(space)
+    return recovery
+
+
+def resume(engine: Engine, recovery: Recovery) -> None:
+    """Make a restored engine writable. A crash at any point leaves the old log in force."""
+    damaged = damaged_superblocks(engine.storage)
+    recovery.settle()
+    for zone in damaged:
+        log.warning("repairing the superblock in zone %d of %s", zone, engine.storage.device.path)
+    try:
+        if damaged or engine.journal.broken:
+            engine.checkpoint()  # Which also writes both superblocks afresh.
+        else:
+            engine.journal.commit(even_if_empty=True)  # So the stop no longer counts as clean.
+    except DeviceError as error:
+        log.warning("%s; writes fail until the device takes them again", error)
+
+
+def damaged_superblocks(storage: ZStorage) -> list[int]:
+    expected = storage.superblock.encode()
+
+    def is_sound(zone: int) -> bool:
+        try:
+            return storage.device.read(zone, 0, PAGE_BYTES) == expected
+        except DeviceError:
+            return False
+
+    return [zone for zone in storage.superblock.anchors if not is_sound(zone)]

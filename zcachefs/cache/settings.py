@@ -1,0 +1,41 @@
+"""What a cache is made with, and what it is run with."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from zcachefs.errors import UsageError
+from zcachefs.units import MIB, format_size
+
+MIN_RAM_BYTES = MIB
+
+
+@dataclass(frozen=True)
+class FormatOptions:
+    """Fixed when a cache is made. None means the default, or for an existing cache, whatever."""
+
+    size: int | None = None
+    zone_size: int | None = None
+    zone_capacity: int | None = None
+    policy: str | None = None
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Free to differ from one start to the next."""
+
+    ram_bytes: int = 256 * MIB
+    sync_interval_seconds: float = 1.0
+    """0 switches the timer off."""
+    ttl_seconds: float | None = None
+    """For values that get no TTL from their writer or their directory."""
+    clock: Callable[[], float] = time.time
+    seed: int | None = None
+    """Makes hashing, in a new cache, and every random choice repeatable."""
+    background: bool = True
+    """Without a background thread there is no timer, and writers do its work, deterministically."""
+
+    def __post_init__(self) -> None:
+        if self.ram_bytes < MIN_RAM_BYTES:
+            raise UsageError(f"ram {format_size(self.ram_bytes)} is too small; the least is 1M")

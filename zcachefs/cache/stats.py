@@ -1,0 +1,57 @@
+"""Figures about an open cache, as plain data."""
+
+from typing import Any
+
+from zcachefs.cache.directories import BYTES_A_DIRECTORY
+from zcachefs.cache.namespace import Namespace
+
+
+def statistics(namespace: Namespace) -> dict[str, Any]:
+    engine = namespace.engine
+    engine.require_open()
+    storage = engine.storage
+    with engine.lock:
+        stores = [store.stats() for store in engine.stores]
+        counters = engine.counters.as_dict()
+    requests = counters["hits"] + counters["misses"]
+    device_bytes = sum(counters["written"].values())
+    user_bytes = counters["user_bytes_written"]
+    directories = len(engine.tree.by_id)
+    return {
+        "policy": engine.policy.name,
+        "options": dict(storage.superblock.options),
+        "size_bytes": storage.device.geometry.size_bytes,
+        "capacity_bytes": storage.capacity_bytes,
+        "max_value_bytes": namespace.max_value_bytes,
+        "objects": sum(store.objects for store in stores),
+        "directories": directories - 1,
+        "live_bytes": sum(store.live_bytes for store in stores),
+        "index_bytes": sum(store.index_bytes for store in stores) + directories * BYTES_A_DIRECTORY,
+        "hit_ratio": counters["hits"] / requests if requests else 0.0,
+        "device_bytes_written": device_bytes,
+        "write_amplification": device_bytes / user_bytes if user_bytes else 0.0,
+        **counters,
+        "details": {name: value for store in stores for name, value in store.details.items()},
+    }
+
+
+def zone_table(namespace: Namespace) -> list[dict[str, Any]]:
+    engine = namespace.engine
+    engine.require_open()
+    storage = engine.storage
+    table = []
+    for number, zone in enumerate(storage.device.zones):
+        regions = storage.zmap.in_zone(number)
+        with engine.lock:
+            shares = [engine.stores[region.owner].occupancy(region) for region in regions]
+        table.append(
+            {
+                "zone": number,
+                "group": storage.zones.groups[number].value,
+                "capacity_bytes": zone.capacity,
+                "written_bytes": regions[-1].offset + regions[-1].length if regions else 0,
+                "valid_bytes": sum(valid for valid, _ in shares),
+                "vop_bytes": sum(vop for _, vop in shares),
+            }
+        )
+    return table
