@@ -91,7 +91,7 @@ class Journal:
         """Take over the log found on the device; only after a clean stop can it be added to."""
         self._log = LogWriter(self._zones, self._superblock.salt, saved.log_id, saved.chain)
         self._generation = saved.log_id >> 32
-        if saved.stopped and not saved.repaired_frames:
+        if saved.stopped and not saved.repaired:
             self.broken = not self._zones.device.adopt(saved.chain[-1], saved.end)
 
     def record(self, event: Event, payload: bytes) -> None:

@@ -93,8 +93,10 @@ class SavedLog:
     stopped: bool = False
     damaged: bool = False
     """Frames are missing from the middle: the log cannot vouch for any value."""
-    repaired_frames: int = 0
+    repaired: list[tuple[int, int]] = field(default_factory=list)
+    """The zone and offset of each frame that needed its parity."""
     places: list[tuple[int, int, int]] = field(default_factory=list)
+    """The kind, zone and offset of every frame."""
 
     def checkpoint_parts(self) -> Iterator[bytes]:
         return (payload for _, payload in self._payloads(Kind.CHECKPOINT))
@@ -142,8 +144,9 @@ def _survey(device: Device, salt: int, anchor: int) -> SavedLog:
             return log
         log.log_id = frame.log_id
         log.places.append((frame.kind, zone, log.end))
+        if frame.repaired:
+            log.repaired.append((zone, log.end))
         log.end += frame.size_bytes
-        log.repaired_frames += frame.repaired
         log.stopped = frame.kind == Kind.STOP
         log.committed |= frame.kind in (Kind.COMMIT, Kind.STOP)
         if frame.kind == Kind.VOID:

@@ -95,16 +95,25 @@ class ZStorage:
         self.warnings.warn("checksum", f"bad checksum in {where}")
 
     def extents(self, region: Region, start: int = 0) -> Iterator[tuple[Extent, bytes]]:
-        """Each extent with its unverified bytes. Raises `DamageError` at one it cannot read."""
+        """Each extent with its unverified bytes.
+
+        Those that cannot be read are passed over, and `DamageError` is raised at the end.
+        """
+        first_gap = None
         while start < region.length:
             extent = Extent.decode(self.read(region.id, start, HEADER_BYTES) or b"", self.salt)
-            if not extent or (extent.region, extent.offset) != (region.id, start):
-                raise DamageError(f"region {region.id} has no extent header at {start}")
-            data = self.read(region.id, start, extent.size_bytes)
-            if data is None:
-                raise DamageError(f"the extent at {start} of region {region.id} cannot be read")
-            yield extent, data
-            start += extent.size_bytes
+            if (
+                extent
+                and (extent.region, extent.offset) == (region.id, start)
+                and (data := self.read(region.id, start, extent.size_bytes))
+            ):
+                yield extent, data
+                start += extent.size_bytes
+            else:
+                first_gap = start if first_gap is None else first_gap
+                start += PAGE_BYTES
+        if first_gap is not None:
+            raise DamageError(f"the extent at {first_gap} of region {region.id} cannot be read")
 
     def append(
         self,
@@ -177,6 +186,8 @@ class ZStorage:
         copy = Region(region.id, region.owner, zone, self.device.zones[zone].written, region.length)
         try:
             for extent, data in self.extents(region):
+                if copy.offset + extent.offset != self.device.zones[zone].written:
+                    raise DamageError("an extent is missing")
                 self._write_extent(stream, extent, bytearray(data), "gc", 0)
         except DamageError:
             if self.zmap.get(region.id) is region:
@@ -217,6 +228,7 @@ class ZStorage:
     def _retiring_bad_zones(self, stream: Stream, write: Callable[[], object]) -> None:
         failures: dict[int, DeviceError] = {}
         while True:
+            written_before = sum(self.counters.written.values())
             try:
                 write()
                 break
@@ -228,6 +240,8 @@ class ZStorage:
                 self._leave_zone(stream)
                 if len(failures) == _ZONES_TRIED or not self.zones.empty:
                     raise
+        if sum(self.counters.written.values()) == written_before:
+            return  # Nothing shows that another zone does any better.
         for zone, failure in failures.items():
             log.warning("%s; retiring the zone", failure)
             self.zones.failed.add(zone)

@@ -13,6 +13,8 @@ class Usage:
     """The parts of the region that are not yet on the device."""
     def __init__(self, last_use: int) -> None: ...
     @property
+    def entries(self) -> int: ...
+    @property
     def objects(self) -> int:
         """Chunks aside."""
     @property

@@ -184,6 +184,16 @@ class RegionStore:
         valid = min(usage.live_bytes, region.length) if usage else 0
         return valid, valid if self._eviction.in_vop(region) else 0
 
+    def count_unreadable(self, region: Region) -> int:
+        """How many live records, chunks included, damage has cost this region."""
+        locate = self.index.locate
+        sound = sum(
+            (place := locate(record.space, record.key_hash)) is not None
+            and place[1:3] == (region.id, offset)
+            for record, offset, _ in self._records_in(region)
+        )
+        return self.index.usages[region.id].entries - sound
+
     def _read(self, space: int, key_hash: int, use: bool) -> Record | None:
         storage = self._storage
         place = self.index.locate(space, key_hash)
