@@ -1,0 +1,117 @@
+"""Promise 3. `scripts/test --full tests/crash` makes 10,000 cuts for each policy variant."""
+
+from collections import Counter
+from contextlib import suppress
+from traceback import extract_tb
+
+import pytest
+
+from tests.faulty import PowerCut
+from tests.model import Model, StaleValue
+from tests.rig import DIRECTORY, value_of
+from zcachefs.cache.engine import Engine
+from zcachefs.units import MIB
+
+MEDIA = {"zoned": {"zoned": True}, "image": {}, "no-discard": {"discards": False}}
+
+
+def cut_power_repeatedly(rig, cuts, seed):
+    """Returns the model, and how many cuts fell inside each function."""
+    model, during = Model(rig, seed), Counter()
+    random = model.random
+    rig.churn(4 * MIB, 1500)
+    rig.churn(5 * MIB, 7000)
+    for _ in range(cuts):
+        rig.device.calls_until_cut = random.randrange(random.choice([10, 60, 150]))
+        try:
+            while random.random() > 0.002:
+                model.step()
+            rig.cache.close()
+            model.barrier()
+        except PowerCut as cut:
+            during.update({frame.name for frame in extract_tb(cut.__traceback__)})
+        rig.discard()
+        while True:
+            rig.flash.cut_power(random)
+            if random.random() < 0.1:
+                assert rig.check().problems == []
+            with suppress(PowerCut):
+                rig.open(random.choice([None, None, random.randrange(25)]))
+                break
+            during["recovery"] += 1
+        rig.device.calls_until_cut = None
+        model.after_crash()
+        rig.check_invariants()
+    return model, during
+
+
+@pytest.mark.parametrize("medium", MEDIA)
+def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
+    rig = make_rig(variant, **MEDIA[medium])
+    cuts = 3334 if full else 40
+    model, during = cut_power_repeatedly(rig, cuts, seed=len(medium))
+    assert model.hits > 20 * cuts
+    assert during["recovery"]
+    assert not full or (during["collect"] and during["_checkpoint"])
+    assert "starting empty" not in caplog.text
+    assert rig.stats()["checksum_errors"] == 0
+
+
+def test_without_the_journal_the_harness_finds_stale_values(rig, monkeypatch):
+    monkeypatch.setattr(Engine, "_journal_invalidation", lambda *_: None)
+    with pytest.raises(StaleValue):
+        cut_power_repeatedly(rig, 200, seed=1)
+
+
+def test_a_crash_leaves_the_cache_warm(rig):
+    rig.churn(12 * MIB, 500)
+    rig.cache.sync()
+    before = set(rig.names())
+    rig.crash()
+    assert len(before & set(rig.names())) > 0.75 * len(before)
+
+
+def test_a_new_value_that_is_dropped_first_does_not_uncover_the_old(rig):
+    rig.set(b"key", value_of("old", 5000))
+    rig.set(b"neighbour", value_of("n", 5000))
+    rig.engine.checkpoint()
+    rig.set(b"key", value_of("new", 5000))
+    for _ in range(150):  # Garbage around the new value makes its zone the first victim.
+        rig.set(b"garbage", bytes(60_000))
+        rig.delete(b"key")
+    rig.cache.sync()
+    rig.crash()
+    assert rig.get(b"key") is None
+
+
+def test_an_earlier_format_is_not_believed(make_rig, variant):
+    rig = make_rig(variant, discards=False)
+    rig.churn(3 * MIB)
+    rig.cache.sync()
+    rig.discard()
+    rig.format()
+    rig.crash()
+    assert rig.names() == []
+
+
+def test_directories_renames_and_ttls_survive(rig):
+    cache = rig.cache
+    folder = cache.make_directory(cache.root, b"a", DIRECTORY._replace(ttl_ms=5000))
+    rig.set(b"old name", value_of("v", 30_000), folder, ttl_seconds=10)
+    cache.rename(folder, b"old name", folder, b"new name")
+    cache.rename(cache.root, b"a", cache.root, b"b")
+    cache.sync()
+    rig.crash()
+    folder = rig.cache.root.children[b"b"]
+    assert folder.attributes.ttl_ms == 5000
+    assert rig.names(folder) == [b"new name"]
+    rig.now += 10
+    assert rig.names(folder) == []
+
+
+def test_versions_are_not_reused_after_a_crash(rig):
+    seen = set()
+    for seed in range(5):
+        seen |= {rig.cache.set(rig.cache.root, b"key", b"value") for _ in range(10)}
+        rig.crash(seed)
+    assert len(seen) == 50

@@ -1,0 +1,157 @@
+"""A device in memory that fails, corrupts or tears chosen calls, and loses power."""
+
+import errno
+import os
+from dataclasses import dataclass
+
+from zcachefs.zstorage.device import PAGE_BYTES, Condition, Device, Zone
+
+SECTOR_BYTES = 512
+
+
+class PowerCut(BaseException):
+    pass
+
+
+@dataclass
+class Fault:
+    """Hits `times` calls of one kind (read, write, reset or flush), after letting `skip` pass."""
+
+    call: str
+    effect: str = "fail"  # Or "corrupt" (a read or write), or "tear" (a write).
+    zone: int | None = None
+    skip: int = 0
+    times: float = 1
+    code: int = errno.EIO
+
+
+class Flash:
+    """What outlives a power cut: the durable bytes, and the calls still in the volatile cache.
+
+    A `zoned` drive keeps write pointers, and loses a suffix of each zone's unflushed calls. A plain
+    medium loses any of them, in pages or sectors, and unless it `discards` a reset erases nothing.
+    """
+
+    def __init__(self, geometry, *, zoned=False, discards=True):
+        self.geometry = geometry
+        self.zoned = zoned
+        self.discards = discards or zoned
+        self.data = bytearray(geometry.size_bytes)
+        self.pointers = [0] * geometry.zone_count
+        self.unflushed = []  # (zone, position, new and old bytes, old and new pointer)
+
+    def change(self, zone, offset, data, pointer):
+        start = zone * self.geometry.zone_size + offset
+        old = bytes(self.data[start : start + len(data)])
+        self.unflushed.append((zone, start, bytes(data), old, self.pointers[zone], pointer))
+        self.data[start : start + len(data)] = data
+        self.pointers[zone] = pointer
+
+    def cut_power(self, random):
+        calls, self.unflushed = self.unflushed, []
+        for zone, start, _, old, old_pointer, _ in reversed(calls):
+            self.data[start : start + len(old)] = old
+            self.pointers[zone] = old_pointer
+        keep_share = random.choice([0, 0.5, 0.5, 0.9, 1])
+        ended = set()
+        for zone, start, new, _, old_pointer, pointer in calls:
+            if zone in ended:
+                continue
+            if random.random() < keep_share:
+                self.data[start : start + len(new)] = new
+                self.pointers[zone] = pointer
+            elif self.zoned:
+                ended.add(zone)
+                if new and pointer > old_pointer:
+                    kept = random.randrange(len(new) // PAGE_BYTES) * PAGE_BYTES
+                    self.data[start : start + kept] = new[:kept]
+                    self.pointers[zone] += kept
+            elif random.random() < 0.5:
+                step = random.choice([SECTOR_BYTES, PAGE_BYTES, PAGE_BYTES])
+                for at in range(0, len(new), step):
+                    if random.random() < 0.7:
+                        self.data[start + at : start + at + step] = new[at : at + step]
+
+
+class FaultyDevice(Device):
+    """One run's view of a `Flash`."""
+
+    def __init__(self, flash):
+        self.flash = flash
+        self.faults = []
+        self.calls_until_cut = None
+        self.before_read = None
+        self.calls = []
+        geometry = flash.geometry
+        zones = [
+            self._report(zone) if flash.zoned else Zone.of_plain_medium(geometry.zone_capacity)
+            for zone in range(geometry.zone_count)
+        ]
+        super().__init__("flash", geometry, zones)
+
+    def close(self):
+        pass
+
+    def _read(self, position, length):
+        if self.before_read:
+            hook, self.before_read = self.before_read, None
+            hook()
+        data = bytes(self.flash.data[position : position + length])
+        effect = self._begin("read", position // self.geometry.zone_size)
+        return _flipped(data) if effect == "corrupt" else data
+
+    def _write(self, position, data):
+        zone, offset = divmod(position, self.geometry.zone_size)
+        effect = self._begin("write", zone)
+        if effect == "corrupt":
+            data = _flipped(data)
+        elif effect == "tear":
+            data = data[: len(data) // 2 // PAGE_BYTES * PAGE_BYTES]
+        self.flash.change(zone, offset, data, offset + len(data))
+        if effect == "tear":
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    def _reset(self, zone):
+        self._begin("reset", zone)
+        self.flash.change(zone, 0, bytes(self.geometry.zone_size * self.flash.discards), 0)
+
+    def _flush(self):
+        self._begin("flush", None)
+        self.flash.unflushed.clear()
+
+    def _finish(self, zone):
+        self._begin("finish", zone)
+        self.flash.change(zone, 0, b"", self.flash.geometry.zone_capacity)
+
+    def _close_zone(self, zone):
+        pass
+
+    def _report(self, zone):
+        capacity, written = self.flash.geometry.zone_capacity, self.flash.pointers[zone]
+        condition = {0: Condition.EMPTY, capacity: Condition.FULL}.get(written, Condition.CLOSED)
+        return Zone(capacity, written, condition, emulated=False)
+
+    def _begin(self, call, zone):
+        if call != "read":
+            self.calls.append((call, zone))
+            if self.calls_until_cut is not None:
+                if self.calls_until_cut == 0:
+                    raise PowerCut
+                self.calls_until_cut -= 1
+        for fault in self.faults:
+            if fault.call != call or fault.zone not in (None, zone) or not fault.times:
+                continue
+            if fault.skip:
+                fault.skip -= 1
+                continue
+            fault.times -= 1
+            if fault.effect == "fail":
+                raise OSError(fault.code, os.strerror(fault.code))
+            return fault.effect
+        return None
+
+
+def _flipped(data):
+    data = bytearray(data)
+    data[len(data) // 2] ^= 0x10
+    return bytes(data)

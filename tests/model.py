@@ -1,0 +1,204 @@
+"""Drives a rig with random operations, and knows which answers the promises allow."""
+
+from random import Random
+
+from tests.rig import DIRECTORY, FILE, value_of
+
+SIZES = [12, 40, 200, 300, 700, 1500, 1900, 2300, 5000, 9000, 30_000]
+
+
+class StaleValue(AssertionError):
+    pass
+
+
+class Model:
+    """For each key, the versions since the last barrier; None stands for a deletion.
+
+    Only the last may be read while the cache runs. Any may be there after a crash, and so may
+    nothing. Directories are known by id, since they get renamed.
+    """
+
+    def __init__(self, rig, seed, key_count=120):
+        self.rig = rig
+        self.random = Random(seed)
+        self.key_count = key_count
+        self.versions = {}  # (directory id, name): [(value, expires_ms) or None, ...]
+        self.crashed = set()  # Keys for which any of the versions may be there.
+        self.trees = [self._tree()]
+        self.serial = 0
+        self.hits = 0
+        self._operations, self._weights = zip(
+            (self.set, 40),
+            (self.get, 25),
+            (self.delete, 8),
+            (self.churn, 5),
+            (self.sync, 4),
+            (self.edit_file, 4),
+            (self.rename, 2),
+            (self.pass_time, 2),
+            (self.change_directories, 1),
+            (self.checkpoint, 0.3),
+            strict=True,
+        )
+
+    def step(self):
+        self.random.choices(self._operations, self._weights)[0]()
+
+    def set(self):
+        folder, name = self._key()
+        value = self._value(name)
+        ttl = self.random.choice([None] * 5 + [5])
+        self._wrote(folder, name, value, ttl and int((self.rig.now + ttl) * 1000))
+        self.rig.set(name, value, folder, ttl)
+        self._settled(folder, name)
+
+    def get(self):
+        self.verify(*self._key())
+
+    def delete(self):
+        folder, name = self._key()
+        self._wrote(folder, name, None)
+        self.rig.delete(name, folder)
+        self._settled(folder, name)
+
+    def churn(self):
+        self.rig.churn(self.random.randrange(80_000), self.random.choice([900, 900, 7000]))
+
+    def sync(self):
+        self.rig.cache.sync()
+        self.barrier()
+
+    def barrier(self):
+        for key, versions in self.versions.items():
+            if key not in self.crashed:
+                del versions[:-1]
+        del self.trees[:-1]
+
+    def checkpoint(self):
+        self.rig.engine.checkpoint()
+
+    def pass_time(self):
+        self.rig.now += 1
+
+    def edit_file(self):
+        folder, name = self._key()
+        file = self.rig.cache.open(folder, name)
+        content = bytearray(file.read(0, file.size_bytes) if file else b"")
+        if file:
+            self._check(folder, name, bytes(content))
+        self._wrote(folder, name, None)
+        file = file or self.rig.cache.create(folder, name, FILE)
+        for _ in range(self.random.randrange(1, 4)):
+            offset = self.random.randrange(len(content) + 3000)
+            content += bytes(max(offset - len(content), 0))
+            if self.random.random() < 0.2:
+                del content[offset:]
+                file.truncate(offset)
+            else:
+                data = self._value(name)
+                content[offset : offset + len(data)] = data
+                file.write(offset, data)
+            self._settled(folder, name)
+            if self.random.random() < 0.2:
+                self.sync()
+        assert file.read(0, file.size_bytes + 1) == content
+        self._wrote(folder, name, bytes(content), file.expires_ms)
+        file.release()
+
+    def rename(self):
+        source, target = self._key(), self._key()
+        file = self.rig.cache.open(*source)
+        if file is None:
+            return
+        content = file.read(0, file.size_bytes)
+        self._check(*source, content)
+        self._wrote(*source, None)
+        self._wrote(*target, content, file.expires_ms)
+        self.rig.cache.rename(*source, *target)
+        file.release()
+        self._settled(*source)
+        self._settled(*target)
+
+    def change_directories(self):
+        cache, folders = self.rig.cache, list(self.rig.engine.tree.by_id.values())
+        folder, parent = self.random.choice(folders), self.random.choice(folders)
+        self.serial += 1
+        name = b"dir%d" % self.serial
+        try:
+            if len(folders) < 4:
+                cache.make_directory(parent, name, DIRECTORY)
+            elif folder not in parent.ancestry() and self.random.random() < 0.6:
+                cache.rename(folder.parent, folder.name, parent, name)
+            elif folder.parent:
+                names = [key for its_id, key in self.versions if its_id == folder.id]
+                for each in names:
+                    self._wrote(folder, each, None)
+                cache.clear(folder)
+                for each in names:
+                    self._settled(folder, each)
+                    del self.versions[folder.id, each][:-1]
+                if not folder.children:
+                    cache.remove_directory(folder)
+        finally:
+            self.trees.append(self._tree())
+
+    def verify(self, folder, name):
+        value = self.rig.get(name, folder)
+        if value is not None:
+            self._check(folder, name, value)
+        return value
+
+    def verify_all(self):
+        """Returns the values that are there."""
+        folders = self.rig.engine.tree.by_id
+        found = {
+            (folder_id, name): self.verify(folders[folder_id], name)
+            for folder_id, name in self.versions
+            if folder_id in folders
+        }
+        return {key: value for key, value in found.items() if value is not None}
+
+    def verify_listings(self):
+        for folder in list(self.rig.engine.tree.by_id.values()):
+            listed = [name for name in self.rig.names(folder) if name.startswith(b"key")]
+            names = [b"key%d" % number for number in range(self.key_count)]
+            assert listed == sorted(name for name in names if self.rig.cache.stat(folder, name))
+
+    def after_crash(self):
+        assert self._tree() in self.trees
+        self.trees = [self._tree()]
+        self.crashed = set(self.versions)
+        self.verify_all()
+
+    def _check(self, folder, name, value):
+        key = folder.id, name
+        versions = self.versions.get(key, [None])
+        first = 0 if key in self.crashed else len(versions) - 1
+        for number, version in enumerate(versions[first:], first):
+            if version and version[0] == value and not 0 < version[1] <= self.rig.now * 1000:
+                if key in self.crashed:
+                    del versions[:number]  # What has been seen is never followed by older.
+                self.hits += 1
+                return
+        allowed = [version and (version[0][:24], len(version[0])) for version in versions[first:]]
+        raise StaleValue(f"{key} gave {value[:24]} of {len(value)} bytes, not one of {allowed}")
+
+    def _wrote(self, folder, name, value, expires_ms=0):
+        """Noted before the call, since the power may fail inside it."""
+        version = None if value is None else (value, expires_ms or 0)
+        self.versions.setdefault((folder.id, name), []).append(version)
+
+    def _settled(self, folder, name):
+        self.crashed.discard((folder.id, name))
+
+    def _key(self):
+        folder = self.random.choice(list(self.rig.engine.tree.by_id.values()))
+        return folder, b"key%d" % int(self.key_count * self.random.random() ** 2)
+
+    def _value(self, name):
+        self.serial += 1
+        return value_of(b"%d:%s" % (self.serial, name), self.random.choice(SIZES))
+
+    def _tree(self):
+        folders = self.rig.engine.tree.by_id.values()
+        return {folder.id: (folder.parent and folder.parent.id, folder.name) for folder in folders}
