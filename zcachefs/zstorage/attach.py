@@ -3,15 +3,18 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain, takewhile
+from itertools import chain, islice, takewhile
+from pathlib import Path
 
-from zcachefs.errors import DamageError, FormatError, UsageError, device_error
+from zcachefs.errors import DamageError, DeviceError, FormatError, UsageError, device_error
 from zcachefs.units import GIB, MIB, format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Device, Geometry
 from zcachefs.zstorage.emulated import EmulatedDevice
 from zcachefs.zstorage.geometry import choose_geometry, zone_sizes
 from zcachefs.zstorage.medium import Medium
+from zcachefs.zstorage.signatures import erase_signatures, find_signature
 from zcachefs.zstorage.superblock import MAGIC, Superblock
+from zcachefs.zstorage.zoned import ZonedMedium
 
 DEFAULT_IMAGE_SIZE = GIB
 
@@ -21,24 +24,42 @@ def is_new(path: str) -> bool:
     return not os.path.exists(path) or (os.path.isfile(path) and os.path.getsize(path) == 0)
 
 
-def attach(path: str, *, read_only: bool = False) -> tuple[Device, Superblock]:
-    """Open and lock the device of an existing cache. Writes nothing."""
+def attach(
+    path: str, *, read_only: bool = False, direct: bool = False
+) -> tuple[Device, Superblock]:
+    """Open and lock the device of an existing cache. Writes nothing.
+
+    `direct` keeps an image out of the page cache, as a block device always is.
+    """
     with ExitStack() as on_failure:
-        medium = Medium(path, read_only=read_only)
+        medium = Medium(path, read_only=read_only, direct=direct)
         on_failure.callback(medium.close)
-        superblock = _find_superblock(medium)
+        zoned = ZonedMedium.open(medium) if medium.queue.zoned else None
+        position, superblock = next(_superblocks(medium, zoned), (None, None))
+        # A second superblock outlives mkfs, and repairing from it would destroy the new owner.
+        if position != 0 and (found := find_signature(path)):
+            raise FormatError(
+                f"{path} is not a zcachefs cache: it holds {found}; `zcachefs format --force` "
+                "destroys that"
+            )
+        if superblock is None and _starts_with_magic(medium):
+            raise FormatError(
+                f"both superblocks of {path} are damaged; format it again with --force"
+            )
         if superblock is None:
             raise FormatError(
                 f"{path} is not a zcachefs cache; `zcachefs format --force` makes it one and "
                 "destroys what it holds"
             )
-        if medium.size_bytes < superblock.geometry.size_bytes:
+        geometry = superblock.geometry
+        if medium.size_bytes < geometry.size_bytes:
             raise FormatError(
                 f"{path} is {format_size(medium.size_bytes)} long, but was formatted as "
-                f"{format_size(superblock.geometry.size_bytes)}; format it again with --force"
+                f"{format_size(geometry.size_bytes)}; format it again with --force"
             )
+        device = zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
         on_failure.pop_all()
-    return EmulatedDevice(medium, superblock.geometry), superblock
+    return device, superblock
 
 
 @contextmanager
@@ -50,6 +71,7 @@ def claim(
     *,
     force: bool,
     vet: Callable[[Geometry], None],
+    direct: bool = False,
 ) -> Iterator[Device]:
     """Open and lock a device in order to format it; it stays open if the block succeeds.
 
@@ -58,53 +80,107 @@ def claim(
     """
     with ExitStack() as on_failure:
         existed = os.path.lexists(path)
-        medium = Medium(path, create=True)
+        try:
+            medium = Medium(path, create=True, direct=direct)
+        except UsageError:
+            if not existed:
+                Path(path).unlink(missing_ok=True)
+            raise
         on_failure.callback(medium.close)
         if not existed:
             on_failure.callback(os.unlink, path)
+        zoned = ZonedMedium.open(medium) if medium.queue.zoned else None
         if not force:
-            _refuse_unless_blank(medium)
-        if size is None:
-            size = medium.size_bytes or DEFAULT_IMAGE_SIZE
-        if medium.is_block_device and size > medium.size_bytes:
+            with _failing_as(f"cannot read {path}"):
+                _refuse_unless_blank(medium, zoned)
+        if medium.is_block_device and (size or 0) > medium.size_bytes:
             raise UsageError(
-                f"size {format_size(size)} is more than {path} has, {format_size(medium.size_bytes)}"
+                f"size {format_size(size or 0)} is more than {path} has, "
+                f"{format_size(medium.size_bytes)}"
             )
-        geometry = choose_geometry(size, zone_size, zone_capacity)
+        if zoned:
+            geometry = zoned.choose_geometry(size, zone_size, zone_capacity)
+        else:
+            size = (medium.size_bytes or DEFAULT_IMAGE_SIZE) if size is None else size
+            geometry = choose_geometry(size, zone_size, zone_capacity)
         vet(geometry)
         if not medium.is_block_device:
-            try:
-                os.ftruncate(medium.fd, geometry.size_bytes)
-            except OSError as error:
-                raise device_error(f"cannot make {path} {format_size(size)}", error) from error
-        yield EmulatedDevice(medium, geometry)
+            with _failing_as(f"cannot make {path} {format_size(geometry.size_bytes)}"):
+                # The first step fails, if any does, while the old bytes are still there.
+                for length in (geometry.size_bytes, 0, geometry.size_bytes):
+                    os.ftruncate(medium.fd, length)
+        elif force:
+            with _failing_as(f"cannot erase {path}"):
+                _erase_old_owner(medium, zoned, geometry)
+        yield zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
         on_failure.pop_all()
 
 
-def _find_superblock(medium: Medium) -> Superblock | None:
-    """The first copy, or else the second, which starts zone 1 whatever the zone size is."""
+@contextmanager
+def _failing_as(what: str) -> Iterator[None]:
+    try:
+        yield
+    except DeviceError:
+        raise
+    except OSError as error:
+        raise device_error(what, error) from error
+
+
+def _superblocks(medium: Medium, zoned: ZonedMedium | None) -> Iterator[tuple[int, Superblock]]:
+    """Each sound copy and its position. The second starts zone 1, whatever the zone size is."""
     size = medium.size_bytes
-    damaged = False
-    for position in chain([0], takewhile(lambda at: 2 * at <= size, zone_sizes())):
-        page = b""
-        with suppress(OSError, DamageError):
-            page = medium.read(position, PAGE_BYTES)
-            superblock = Superblock.decode(page, medium.path)
-            if position in (0, superblock.geometry.zone_size):
-                return superblock
-        damaged |= position == 0 and page.startswith(MAGIC)
-    if damaged:
+    guesses = chain([0], takewhile(lambda at: 2 * at <= size, zone_sizes()))
+    for position in zoned.anchor_positions() if zoned else guesses:
+        try:
+            superblock = Superblock.decode(medium.read(position, PAGE_BYTES), medium.path)
+        except (OSError, DamageError):
+            continue
+        if position in (anchor * superblock.geometry.zone_size for anchor in superblock.anchors):
+            yield position, superblock
+
+
+def _starts_with_magic(medium: Medium) -> bool:
+    with suppress(OSError):
+        return medium.read(0, len(MAGIC)) == MAGIC
+    return False
+
+
+def _erase_old_owner(medium: Medium, zoned: ZonedMedium | None, geometry: Geometry) -> None:
+    """Leave nothing that we or anyone else would recognise: discard may keep the bytes."""
+    if zoned:
+        zoned.empty(geometry.zone_count)
+    erase_signatures(medium.path)
+    medium.forget_partitions()
+    if zoned:
+        positions = [at for at in zoned.anchor_positions() if zoned.is_conventional(at)]
+    else:
+        positions = [0]
+        with suppress(FormatError):  # A newer version's superblock.
+            for _, old in islice(_superblocks(medium, None), 1):
+                positions += [anchor * old.geometry.zone_size for anchor in old.anchors]
+    for position in positions:
+        if position + PAGE_BYTES <= medium.size_bytes:
+            medium.write(position, bytes(PAGE_BYTES))
+    medium.flush()
+
+
+def _refuse_unless_blank(medium: Medium, zoned: ZonedMedium | None) -> None:
+    path = medium.path
+    if not medium.is_block_device and _reads_as_zeros(medium):
+        return
+    if _starts_with_magic(medium):
+        raise FormatError(f"{path} already holds a cache; --force empties it")
+    if found := find_signature(path):
+        raise FormatError(f"{path} holds {found}; --force destroys it")
+    if any(_superblocks(medium, zoned)):
+        raise FormatError(f"{path} already holds a cache; --force empties it")
+    if zoned and zoned.written_zones:
         raise FormatError(
-            f"both superblocks of {medium.path} are damaged; format it again with --force"
+            f"{path} holds other data, in {zoned.written_zones} of its zones; --force destroys it"
         )
-    return None
-
-
-def _refuse_unless_blank(medium: Medium) -> None:
-    if medium.read(0, len(MAGIC)) == MAGIC:
-        raise FormatError(f"{medium.path} already holds a cache; --force empties it")
-    if not _reads_as_zeros(medium):
-        raise FormatError(f"{medium.path} holds other data; --force destroys it")
+    has_overwritable_start = not zoned or zoned.is_conventional(0)
+    if has_overwritable_start and not _reads_as_zeros(medium):
+        raise FormatError(f"{path} holds other data; --force destroys it")
 
 
 def _reads_as_zeros(medium: Medium) -> bool:

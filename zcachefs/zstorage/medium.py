@@ -5,36 +5,56 @@ import errno
 import fcntl
 import os
 import stat
-from contextlib import suppress
+import struct
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from zcachefs import blocking
-from zcachefs.errors import FormatError, InUseError, device_error
-from zcachefs.zstorage.device import Bytes
+from zcachefs.errors import FormatError, InUseError, UsageError, device_error
+from zcachefs.zstorage import direct_io, holders
+from zcachefs.zstorage.device import PAGE_BYTES, Bytes
+from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
 
-_FALLOC_FL_KEEP_SIZE = 1
-_FALLOC_FL_PUNCH_HOLE = 2
+_KEEP_SIZE = 1
+_PUNCH_HOLE = 2
+_BLKRRPART = 0x125F
+_BLKDISCARD = 0x1277
 _fallocate = ctypes.CDLL(None, use_errno=True).fallocate64
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 
 
 class Medium:
-    def __init__(self, path: str, *, create: bool = False, read_only: bool = False) -> None:
+    """A block device is always opened exclusively, and always bypasses the page cache."""
+
+    def __init__(
+        self, path: str, *, create: bool = False, read_only: bool = False, direct: bool = False
+    ) -> None:
         self.path = path
-        flags = (os.O_RDONLY if read_only else os.O_RDWR) | (os.O_CREAT if create else 0)
-        try:
-            # O_NONBLOCK keeps a FIFO given by mistake from hanging us.
-            self.fd = os.open(path, flags | os.O_NONBLOCK, 0o600)
-        except OSError as error:
-            raise device_error(f"cannot open {path}", error) from error
+        self.fd = _open(path, os.O_RDONLY if read_only else os.O_RDWR, create)
+        self.on_close = ExitStack()
+        """What must be let go of before the descriptor is."""
         self._owner_pid = os.getpid()
         try:
-            mode = os.fstat(self.fd).st_mode
-            self.is_block_device = stat.S_ISBLK(mode)
-            if not self.is_block_device and not stat.S_ISREG(mode):
+            status = os.fstat(self.fd)
+            self.is_block_device = stat.S_ISBLK(status.st_mode)
+            if not self.is_block_device and not stat.S_ISREG(status.st_mode):
                 raise FormatError(f"{path} is neither a file nor a block device")
             os.set_blocking(self.fd, True)
-            self._lock(fcntl.LOCK_SH if read_only else fcntl.LOCK_EX)
+            # O_EXCL guards a block device. The lock only names us, and udev takes one too.
+            self._lock(fcntl.LOCK_SH if read_only or self.is_block_device else fcntl.LOCK_EX)
+            if loop_device := holders.loop_device_over(status):
+                raise InUseError(f"{path} is in use as {loop_device}; detach that first")
+            self.queue = RequestQueue()
+            if self.is_block_device:
+                self.queue = RequestQueue.read(sysfs_directory(status.st_rdev))
+            if self.queue.block_bytes > PAGE_BYTES:
+                raise FormatError(
+                    f"{path} has blocks of {self.queue.block_bytes} bytes; "
+                    f"zcachefs needs {PAGE_BYTES} or less"
+                )
+            self.is_direct = direct or self.is_block_device
+            if self.is_direct:
+                self._bypass_page_cache()
             # Read-ahead would fill the page cache with neighbours that nobody asked for.
             os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
         except BaseException:
@@ -46,6 +66,9 @@ class Medium:
         return os.lseek(self.fd, 0, os.SEEK_END)
 
     def read(self, position: int, length: int) -> bytes:
+        if self.is_direct:
+            blocking.about_to_block()
+            return direct_io.read(self.fd, position, length)
         if blocking.this_thread.may_block:
             return os.pread(self.fd, length, position)
         buffer = bytearray(length)
@@ -55,6 +78,9 @@ class Medium:
         raise blocking.WouldBlock
 
     def write(self, position: int, data: Bytes) -> None:
+        if self.is_direct:
+            direct_io.write(self.fd, position, data, self.queue.largest_write_bytes)
+            return
         view = memoryview(data)
         while view:
             done = os.pwrite(self.fd, view, position)
@@ -65,19 +91,30 @@ class Medium:
 
     def discard(self, position: int, length: int) -> None:
         """Give space back where the medium can; nothing relies on the range reading as zeros."""
-        if _fallocate(self.fd, _FALLOC_FL_PUNCH_HOLE | _FALLOC_FL_KEEP_SIZE, position, length):
-            code = ctypes.get_errno()
-            if code not in (errno.EOPNOTSUPP, errno.ENOSPC):
+        try:
+            if self.is_block_device:
+                fcntl.ioctl(self.fd, _BLKDISCARD, struct.pack("QQ", position, length))
+            elif _fallocate(self.fd, _PUNCH_HOLE | _KEEP_SIZE, position, length):
+                code = ctypes.get_errno()
                 raise OSError(code, os.strerror(code))
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.ENOSPC):
+                raise
+
+    def forget_partitions(self) -> None:
+        """Have the kernel drop the partitions of a table that was erased, if there were any."""
+        with suppress(OSError):
+            fcntl.ioctl(self.fd, _BLKRRPART)
 
     def allocate(self, position: int, length: int) -> None:
         """Claim a range of a sparse file ahead of writing it, if there is room."""
         if not self.is_block_device:
-            _fallocate(self.fd, _FALLOC_FL_KEEP_SIZE, position, length)
+            _fallocate(self.fd, _KEEP_SIZE, position, length)
 
     def close(self) -> None:
         if self.fd < 0:
             return
+        self.on_close.close()
         fd, self.fd = self.fd, -1
         if os.getpid() == self._owner_pid:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A child may still hold a copy of the descriptor.
@@ -87,15 +124,33 @@ class Medium:
         try:
             fcntl.flock(self.fd, kind | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InUseError(f"{self.path} is in use by {_lock_holder(self.fd)}") from None
+            holder = holders.lock_holder(os.fstat(self.fd)) or "another process"
+            raise InUseError(f"{self.path} is in use by {holder}") from None
+
+    def _bypass_page_cache(self) -> None:
+        try:
+            fcntl.fcntl(self.fd, fcntl.F_SETFL, fcntl.fcntl(self.fd, fcntl.F_GETFL) | os.O_DIRECT)
+        except OSError:
+            raise UsageError(
+                f"the file system of {self.path} has no direct I/O; leave --direct out"
+            ) from None
 
 
-def _lock_holder(fd: int) -> str:
-    status = os.fstat(fd)
-    file_id = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"
-    with suppress(OSError):
-        for line in Path("/proc/locks").read_text().splitlines():
-            _, kind, _, _, pid, locked, *_ = line.split()
-            if kind == "FLOCK" and locked == file_id:
-                return f"process {pid} ({Path(f'/proc/{pid}/comm').read_text().strip()})"
-    return "another process"
+def _open(path: str, access: int, create: bool) -> int:
+    is_block_device = os.path.exists(path) and Path(path).is_block_device()
+    if create and not os.path.exists(path) and _is_among_devices(path):
+        raise UsageError(f"there is no device {path}")
+    # O_NONBLOCK keeps a FIFO given by mistake from hanging us.
+    flags = os.O_EXCL if is_block_device else os.O_NONBLOCK | (os.O_CREAT if create else 0)
+    try:
+        return os.open(path, access | flags, 0o600)
+    except OSError as error:
+        if is_block_device and error.errno == errno.EBUSY:
+            raise InUseError(f"{path} {holders.why_busy(os.stat(path))}") from None
+        raise device_error(f"cannot open {path}", error) from error
+
+
+def _is_among_devices(path: str) -> bool:
+    """An image made for a mistyped or absent drive would sit in memory, and hide the mistake."""
+    real = Path(os.path.realpath(path))
+    return real.is_relative_to("/dev") and not real.is_relative_to("/dev/shm")

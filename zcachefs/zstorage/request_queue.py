@@ -1,0 +1,62 @@
+"""What the kernel says of a block device's request queue, read from sysfs."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from zcachefs.units import KIB, MIB
+from zcachefs.zstorage.device import PAGE_BYTES
+
+LARGEST_WRITE_BYTES = MIB
+"""Bounds the aligned copy that a direct write needs."""
+
+
+def sysfs_directory(device_number: int) -> Path:
+    return Path(f"/sys/dev/block/{os.major(device_number)}:{os.minor(device_number)}").resolve()
+
+
+@dataclass(frozen=True)
+class RequestQueue:
+    """The defaults suit a file."""
+
+    zoned: bool = False
+    block_bytes: int = PAGE_BYTES
+    """The smallest write."""
+    largest_write_bytes: int = LARGEST_WRITE_BYTES
+    schedulers: str = "none"
+    """The choices, with the one in use in brackets."""
+
+    @classmethod
+    def read(cls, device: Path) -> "RequestQueue":
+        """`device` is a folder of sysfs."""
+        queue = (device.parent if (device / "partition").exists() else device) / "queue"
+
+        def text(name: str) -> str:
+            try:
+                return (queue / name).read_text().strip()
+            except OSError:
+                return ""
+
+        def number(name: str) -> int:
+            return int(text(name) or 0)
+
+        zoned = text("zoned").startswith("host-")
+        limits = [LARGEST_WRITE_BYTES]
+        if zoned:  # The kernel would split a longer write, and the parts could pass each other.
+            limits += [number("max_sectors_kb") * KIB, number("max_segments") * PAGE_BYTES]
+        return cls(
+            zoned=zoned,
+            block_bytes=max(number("logical_block_size"), number("zone_write_granularity")),
+            largest_write_bytes=max(min(filter(None, limits)) // PAGE_BYTES, 1) * PAGE_BYTES,
+            schedulers=text("scheduler") or "none",
+        )
+
+    def may_reorder_zone_writes(self, kernel_release: str) -> bool:
+        """Before Linux 6.10, only mq-deadline keeps a zone's writes in order.
+
+        A stacked device offers no scheduler: the drives beneath it have their own.
+        """
+        version = tuple(int(part) for part in re.findall(r"\d+", kernel_release)[:2])
+        has_choice = self.schedulers != "none"
+        return version < (6, 10) and has_choice and "[mq-deadline]" not in self.schedulers
