@@ -1,10 +1,8 @@
-import os
-import shutil
-
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.rig import VARIANTS, Rig
+from tests.running import Services
 
 settings.register_profile(
     "seeded",
@@ -37,17 +35,10 @@ def variant(request):
     return request.param
 
 
-@pytest.fixture(scope="session")
-def require_tool():
-    """Gives a tool's path. A missing one skips the test, but in CI fails it."""
-
-    def require(name):
-        path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
-        if path is None:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-        return path
-
-    return require
+@pytest.fixture
+def services(tmp_path):
+    with Services(tmp_path) as services:
+        yield services
 
 
 @pytest.fixture

@@ -87,7 +87,7 @@ class Rig:
         return self.cache.delete(folder or self.cache.root, name)
 
     def names(self, folder=None):
-        return sorted(name for name, _ in self.cache.entries(folder or self.cache.root))
+        return sorted(name for _, name, _ in self.cache.entries(folder or self.cache.root))
 
     def churn(self, total_bytes, value_bytes=600, prefix=b"churn"):
         """Write new keys, reading each so that policies that want proof of use keep them."""

@@ -1,17 +1,12 @@
 """Lets an event loop call the cache directly for whatever needs no wait.
 
 A thread hop costs more than most cache operations. So a front first makes the call on its own
-thread under `attempt`. Where the call would wait for the device or for a lock, it raises
+thread, in `offload.call`. Where the call would wait for the device or for a lock, it raises
 `WouldBlock` instead, at a point from which making the same call again is harmless, and the front
 repeats it on a worker thread.
 """
 
 import threading
-from collections.abc import Callable
-from typing import TypeVar, TypeVarTuple
-
-Args = TypeVarTuple("Args")
-Result = TypeVar("Result")
 
 
 class WouldBlock(BaseException):
@@ -23,15 +18,6 @@ class _ThisThread(threading.local):
 
 
 this_thread = _ThisThread()
-
-
-def attempt(function: Callable[[*Args], Result], *args: *Args) -> Result:
-    """Call `function`, which raises `WouldBlock` rather than wait."""
-    this_thread.may_block = False
-    try:
-        return function(*args)
-    finally:
-        this_thread.may_block = True
 
 
 def about_to_block() -> None:

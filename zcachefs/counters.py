@@ -26,6 +26,7 @@ class Counters:
     read_errors: int = 0
     write_errors: int = 0
     checksum_errors: int = 0
+    running_seconds: float = 0
     written: dict[WriteCause, int] = field(
         default_factory=lambda: dict.fromkeys(get_args(WriteCause), 0)
     )

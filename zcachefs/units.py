@@ -46,5 +46,12 @@ def parse_duration(duration: float | str, what: str = "duration") -> float:
     return seconds
 
 
+def format_duration(seconds: float) -> str:
+    """`0.0015` as `1.5 ms`."""
+    units = ("d", 86400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3), ("us", 1e-6)
+    unit, length = next((each for each in units if seconds >= each[1]), units[-1])
+    return f"{seconds / length:,.1f}".removesuffix(".0") + f" {unit}"
+
+
 def round_up(number: int, step: int) -> int:
     return -(-number // step) * step

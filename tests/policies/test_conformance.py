@@ -193,7 +193,7 @@ def test_a_listing_gives_each_name_once_while_they_are_rewritten(rig):
         rig.set(name, value_of(name, 300))
         rig.get(name)
     random, listed = Random(1), []
-    for name, _ in rig.cache.entries(rig.cache.root):
+    for _, name, _ in rig.cache.entries(rig.cache.root):
         listed.append(name)
         for each in (name, random.choice(names)):
             rig.set(each, value_of(each, 310))

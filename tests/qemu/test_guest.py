@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from tests.qemu import machine
-from tests.zstorage.media import need
+from tests.tools import need
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the guest runs the host's programs")

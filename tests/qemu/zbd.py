@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from tests.zstorage.media import run
+from tests.tools import run
 
 CONDITIONS = {0: None, 1: "empty", 2: "open", 3: "open", 4: "closed", 14: "full"}
 

@@ -1,28 +1,12 @@
 """Images and loop devices for tests of the back ends."""
 
 import os
-import shutil
-import subprocess
 from contextlib import contextmanager
 
-import pytest
-
+from tests.tools import need, run
 from zcachefs.zstorage import attach
 from zcachefs.zstorage.device import Condition
 from zcachefs.zstorage.superblock import Superblock
-
-
-def need(available, what):
-    """Skips the test where `what` is missing; under CI, fails it."""
-    if not available:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
-
-
-def run(*command, **options):
-    need(shutil.which(command[0]), command[0])
-    result = subprocess.run(command, capture_output=True, text=True, **options)
-    assert result.returncode == 0, f"{command}: {result.stdout}{result.stderr}"
-    return result.stdout
 
 
 def sparse_file(path, size_bytes):

@@ -6,7 +6,8 @@ from pathlib import Path
 import crcmod
 import pytest
 
-from tests.zstorage.media import claim, loop_device, run, sparse_file, stamp
+from tests.tools import run
+from tests.zstorage.media import claim, loop_device, sparse_file, stamp
 from zcachefs.errors import DeviceError, FormatError, InUseError, UsageError
 from zcachefs.units import MIB
 from zcachefs.zstorage import signatures

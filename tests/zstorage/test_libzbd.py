@@ -3,7 +3,7 @@ import os
 import cffi
 import pytest
 
-from tests.zstorage.media import need, run
+from tests.tools import need, run
 from zcachefs.errors import DeviceError
 from zcachefs.zstorage import libzbd
 

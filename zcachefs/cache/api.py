@@ -13,6 +13,7 @@ from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import statistics
 from zcachefs.errors import UsageError
+from zcachefs.policies.admission import Budget, Rule
 from zcachefs.units import parse_duration, parse_size
 
 Key = TypeVar("Key", bound=bytes | str)
@@ -119,7 +120,8 @@ class Cache(Directory):
 
     `size`, `zone_size`, `zone_capacity`, `policy` and `options` are fixed when the cache is made;
     given for an existing one, they must agree with it. `ram` bounds the buffers, and a barrier is
-    made every `sync_interval` seconds (0 for never). Safe to share between threads.
+    made every `sync_interval` seconds (0 for never). `admission`, `write_budget` and `direct` are
+    as the flags of those names. Safe to share between threads.
     """
 
     def __init__(
@@ -133,6 +135,9 @@ class Cache(Directory):
         options: Mapping[str, object] | None = None,
         ram: int | str = "256M",
         sync_interval: float | str = 1.0,
+        admission: str = "all",
+        write_budget: str | None = None,
+        direct: bool = False,
     ) -> None:
         wanted = FormatOptions(
             None if size is None else parse_size(size),
@@ -141,7 +146,13 @@ class Cache(Directory):
             policy,
             options or {},
         )
-        run = RunOptions(parse_size(ram, "ram"), parse_duration(sync_interval, "sync interval"))
+        run = RunOptions(
+            parse_size(ram, "ram"),
+            parse_duration(sync_interval, "sync interval"),
+            admission=Rule.parse(admission),
+            write_budget=None if write_budget is None else Budget.parse(str(write_budget)),
+            direct=direct,
+        )
         super().__init__(open_cache(os.fsdecode(path), wanted, run), ())
 
     def close(self) -> None:

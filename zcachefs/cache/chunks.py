@@ -36,9 +36,8 @@ class Chunks:
         zones = engine.storage.zones
         usable_bytes = (zones.data_zone_count - engine.watermarks().high) * zones.capacity
         device_bytes = len(zones.groups) * zones.capacity
-        self.max_value_bytes = int(min(0.55 * device_bytes, 0.8 * usable_bytes))
-        for store in engine.stores[1:]:
-            self.max_value_bytes = int(self.max_value_bytes * store.large_share)
+        most_bytes = min(0.55 * device_bytes, 0.8 * usable_bytes)
+        self.max_value_bytes = int(most_bytes * engine.large_share)
 
     def refuse_too_large(self, size_bytes: int) -> None:
         if size_bytes > self.max_value_bytes:

@@ -14,6 +14,8 @@ from zcachefs.counters import Counters
 from zcachefs.errors import ClosedError, DeviceError, NoSpaceError
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.watermarks import Watermarks
+from zcachefs.policies.admission import Admission, Governor, Rule
+from zcachefs.policies.catalog import Catalog
 from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.policy import POLICY as REGION_POLICY
@@ -54,12 +56,17 @@ class Engine:
         self.eviction_listeners: list[Callable[[], None]] = []
         """Called, from any thread, after something may have been evicted. They must not block."""
         self.closed_because: str | None = None
+        self.admission: Admission | None = None
+        """None when everything is admitted."""
+        self._timed_at: float | None = None
         self._worker: Worker | None = None
         self._behind = False
         """Writers must run `_catch_up` first: there is a backlog, a fault, or no cache any more."""
         self._checkpoint_tick = self._barrier_sequence = 0
         self._departures_told = 0
 
+        self._catalog = Catalog()
+        self.large_share = 1.0
         large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 5 * MIB)
         self.large = RegionStore(self._environment(0, REGION_POLICY, large_ram_bytes))
         self.stores: list[Store] = [self.large]
@@ -67,19 +74,24 @@ class Engine:
         self.file_ram_bytes = min(run.ram_bytes // 8, 32 * MIB)
         if policy.small_store:
             rest = run.ram_bytes - large_ram_bytes - self.file_ram_bytes
-            self.stores.append(policy.small_store(self._environment(1, policy, rest)))
-            self.keys = Split(self.stores[1], self.large)
+            small = policy.small_store(self._environment(1, policy, rest))
+            self.stores.append(small)
+            self.large_share = small.large_share
+            self.keys = Split(small, self.large, self._catalog)
         self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
 
     @property
     def departures(self) -> int:
         """Changes whenever something may have been evicted."""
-        return self.counters.zone_resets + sum(self.counters.departed.values())
+        departed = self.counters.departed
+        return self.counters.zone_resets + sum(departed.values()) - departed["refused"]
 
     def start(self) -> None:
         self._checkpoint_tick = self.storage.tick
         self._barrier_sequence = self.sequence.last
         self._behind = self.journal.broken
+        self._timed_at = self.run.clock()
+        self.admission = self._admission()
         if self.run.background:
             interval = self.run.sync_interval_seconds
             self.journal.interval_seconds = interval or None
@@ -89,6 +101,17 @@ class Engine:
     def require_open(self) -> None:
         if self.closed_because:
             raise ClosedError(f"the cache at {self.storage.device.path} {self.closed_because}")
+
+    def admits(self, key_hash: int, size_bytes: int) -> bool:
+        with self.lock:
+            admitted = not self.admission or self.admission.admits(key_hash, size_bytes)
+        self.counters.departed["refused"] += not admitted
+        return admitted
+
+    def count_running_time(self) -> None:
+        if self._timed_at is not None:
+            since, self._timed_at = self._timed_at, self.run.clock()
+            self.counters.running_seconds += max(self._timed_at - since, 0)
 
     def put(self, record: Record, *, pin: bool = False) -> None:
         """Store a record under a new version. With `pin` it is a chunk, and starts out pinned."""
@@ -175,6 +198,7 @@ class Engine:
         """Let go of the device without writing. For a cache with no running thread."""
         self.closed_because = self.closed_because or reason
         self._behind = True
+        self._catalog.close()
         self.storage.device.close()
 
     def watermarks(self) -> Watermarks:
@@ -197,8 +221,19 @@ class Engine:
             clock=self.run.clock,
             random=Random(self.run.seed),
             counters=self.counters,
+            catalog=self._catalog,
             wake=self._wake,
         )
+
+    def _admission(self) -> Admission | None:
+        run, capacity = self.run, self.storage.capacity_bytes
+        if run.admission == Rule() and not run.write_budget:
+            return None
+        governor = None
+        if run.write_budget:
+            rate = run.write_budget.rate(self.storage.device.geometry.capacity_bytes)
+            governor = Governor(rate, self.counters, run.clock, run.ram_bytes)
+        return Admission(run.admission, governor, Random(run.seed), capacity, run.ram_bytes)
 
     def _journal_invalidation(self, space: int, key_hash: int, version: int) -> None:
         invalidations = self.journal.invalidations
@@ -289,6 +324,7 @@ class Engine:
         self.collector.refill(Watermarks(needed, needed))
         with self.lock:
             cut = self.journal.cut()
+            self.count_running_time()
             sections = [
                 [to_json(self.counters.as_dict())],
                 recovery.snapshot(self.storage),

@@ -15,6 +15,8 @@ from zcachefs.cache.keys import Keys
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, Record
 
+_UNKNOWN_SIZE_BYTES = 4096
+
 
 class Entry(NamedTuple):
     """What `stat` needs to know."""
@@ -74,6 +76,8 @@ class OpenFile:
         self.name = name
         self.size_bytes, self.attributes, self.expires_ms, self.version = entry
         self.holders = 1
+        self.refused = False
+        """By admission: what is written to it is thrown away, and nobody else can open it."""
 
     @property
     def entry(self) -> Entry:
@@ -90,13 +94,15 @@ class OpenFile:
             offset += size
         return b"".join(parts)
 
-    def write(self, offset: int, data: bytes) -> None:
+    def write(self, offset: int, data: bytes | memoryview) -> None:
         """Sets the modification time too."""
         chunk_bytes = self._chunks.size_bytes
         self._chunks.refuse_too_large(offset + len(data))
         with self._keys.mutex:
             self._begin_change()
-            rest = memoryview(data)
+            rest = memoryview(b"" if self.refused else data)
+            if self.refused:
+                self.size_bytes = max(self.size_bytes, offset + len(data))
             while rest:
                 index, start = divmod(offset, chunk_bytes)
                 part, rest = rest[: chunk_bytes - start], rest[chunk_bytes - start :]
@@ -114,6 +120,14 @@ class OpenFile:
                 if appended and offset % chunk_bytes == 0 and index in self._buffers:
                     self.spill(index)  # Filled from start to end: it is unlikely to change again.
             self._table.engine.counters.user_bytes_written += len(data)
+
+    def seek_admission(self) -> None:
+        """For an empty file whose only holder cannot read it. Any other file is admitted."""
+        engine, folder = self._table.engine, self.folder
+        with self._keys.mutex:
+            if engine.admission and folder and self.holders == 1 and not self.version:
+                key_hash = self._keys.hash(folder.space, self.name)
+                self.refused = not engine.admits(key_hash, _UNKNOWN_SIZE_BYTES)
 
     def truncate(self, size_bytes: int) -> None:
         self._chunks.refuse_too_large(size_bytes)
@@ -161,7 +175,7 @@ class OpenFile:
         self, folder: Folder | None, name: bytes, attributes: Attributes, expires_ms: int
     ) -> None:
         """Write the file's record under that name. Needs the mutex."""
-        if folder is None:
+        if folder is None or self.refused:
             return
         if self.size_bytes <= self._chunks.size_bytes and not any(self._ids):
             value, flags = self.read(0, self.size_bytes), 0

@@ -15,7 +15,7 @@ _READ_ATTEMPTS = 4
 
 
 class Mutex:
-    """Orders all changes to names. Reentrant; under `blocking.attempt` it does not wait."""
+    """Orders all changes to names. Reentrant; under `offload.call` it does not wait."""
 
     def __init__(self) -> None:
         lock = threading.RLock()
@@ -66,8 +66,8 @@ class Keys:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
 
-    def heads(self, space: int) -> Iterator[Record]:
-        return filter(self._is_live, self._store.records(space))
+    def heads(self, space: int, start: int) -> Iterator[Record]:
+        return filter(self._is_live, self._store.records(space, start))
 
     def write_chunks(self, value: bytes) -> "array[int]":
         """Pinned. Needs no mutex, so other writers go on meanwhile."""

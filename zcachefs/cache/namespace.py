@@ -1,6 +1,6 @@
 """An open cache as the fronts see it: names in directories, whole or as open files.
 
-Safe to share between threads. Every method may be called under `blocking.attempt`. Mistakes that
+Safe to share between threads. Every method may be called under `offload.call`. Mistakes that
 POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 """
 
@@ -10,6 +10,9 @@ import os
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from heapq import merge
+from operator import itemgetter
+from time import perf_counter_ns
 
 from zcachefs import blocking
 from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
@@ -17,6 +20,7 @@ from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.files import Entry, OpenFile, OpenFiles
 from zcachefs.cache.keys import Keys
+from zcachefs.cache.latency import Latency
 from zcachefs.errors import DeviceError, NoSpaceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
 
@@ -44,11 +48,13 @@ class Namespace:
         self.root = engine.tree.root
         self.now_ms = self._keys.now_ms
         self.max_value_bytes = self._keys.chunks.max_value_bytes
+        self.chunk_bytes = self._keys.chunks.size_bytes
+        self.latency = {"read": Latency(), "write": Latency()}
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.eviction_listeners = engine.eviction_listeners
         self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
-        """Told of `set`, `delete`, `make_directory` and (with no name) `clear`; must not block."""
+        """Told of `set`, `delete` and (with no name) `clear`; must not block."""
         _open_caches.add(self)
 
     # Whole values
@@ -57,7 +63,9 @@ class Namespace:
         """The record, with its whole value. Counts as a hit or a miss."""
         if self.engine.closed_because:
             self.engine.require_open()
+        started_ns = perf_counter_ns()
         record = self._keys.whole(folder.space, name)
+        self.latency["read"].add(perf_counter_ns() - started_ns)
         if record is None:
             self._counters.misses += 1
         else:
@@ -74,11 +82,14 @@ class Namespace:
             )
         self.engine.require_open()
         chunks = self._keys.chunks
+        chunks.refuse_too_large(len(value))
+        started_ns = perf_counter_ns()
         try:
-            if len(value) <= chunks.size_bytes:
+            if self.engine.admission and self._refuses(folder, name, len(value)):
+                version = self.engine.sequence.take()
+            elif len(value) <= chunks.size_bytes:
                 version = self._store(folder, name, value, expires_ms, meta, 0)
             else:
-                chunks.refuse_too_large(len(value))
                 version = self._store_chunked(folder, name, value, expires_ms, meta)
         except UsageError:
             raise
@@ -86,6 +97,7 @@ class Namespace:
             with self.mutex, suppress(DeviceError):
                 self._remove(folder, name)
             raise
+        self.latency["write"].add(perf_counter_ns() - started_ns)
         self._counters.sets += 1
         self._counters.user_bytes_written += len(name) + len(value)
         return version
@@ -98,6 +110,13 @@ class Namespace:
             self._remove(folder, name)
         self._counters.deletes += 1
         return existed
+
+    def unlink(self, folder: Folder, name: bytes) -> None:
+        """As `delete`, but it reads nothing and tells no listener."""
+        with self.mutex:
+            self._keys.remove(folder.space, name)
+            self._files.detach(folder.space, name)
+        self._counters.deletes += 1
 
     def default_ttl_ms(self, folder: Folder) -> int:
         """For new values in a directory: its own, the nearest above it, or the cache's; or 0."""
@@ -115,43 +134,57 @@ class Namespace:
         head = self._keys.head(folder.space, name, use=False)
         return Entry.of(head) if head else None
 
-    def entries(self, folder: Folder) -> Iterator[tuple[bytes, Entry]]:
-        """The files in a directory, lazily. Not for `blocking.attempt`: `WouldBlock` would end it.
+    def entries(self, folder: Folder, start: int = 0) -> Iterator[tuple[int, bytes, Entry]]:
+        """The files in a directory, lazily, by rising position (64 bits) from `start` on.
 
-        Keys that are no file names, or that a subdirectory's name hides, are left out.
+        A name keeps its position, so a listing can be taken up again whatever has changed. Keys
+        that are no file names, or that a subdirectory's name hides, are left out.
         """
         self.engine.require_open()
-        space = folder.space
-        open_names = {name for its_space, name in list(self._files.by_name) if its_space == space}
-        for head in self._keys.heads(space):
-            name = head.name
-            if is_file_name(name) and name not in folder.children and name not in open_names:
-                file = self._open_file(folder, name)
-                yield name, file.entry if file else Entry.of(head)
-        for name in open_names - folder.children.keys():
-            if entry := self.stat(folder, name):
-                yield name, entry
+        space, key_hash = folder.space, self._keys.hash
+        opened = [name for its_space, name in list(self._files.by_name) if its_space == space]
+        unstored = sorted((key_hash(space, name), name, None) for name in opened)
+        stored = ((head.key_hash, head.name, head) for head in self._keys.heads(space, start))
+        for position, name, head in merge(stored, unstored, key=itemgetter(0)):
+            if position < start or not is_file_name(name) or name in folder.children:
+                continue
+            settled = head and not self._open_file(folder, name)
+            if entry := Entry.of(head) if head and settled else self.stat(folder, name):
+                start = position + 1
+                yield position, name, entry
 
-    def open(self, folder: Folder, name: bytes, *, use: bool = True) -> OpenFile | None:
-        """Pin a file until `release`. With `use` it counts as a hit or a miss."""
+    def open(self, folder: Folder, name: bytes, use: bool = True) -> OpenFile | None:
+        """Pin a file until `release`. With `use`, finding it counts as a hit."""
         self.engine.require_open()
         # Read before taking the mutex, so that opens wait for the device side by side.
-        changes = self.engine.sequence.last
+        changes, started_ns = self.engine.sequence.last, perf_counter_ns()
         head = (
             None if self._open_file(folder, name) else self._keys.head(folder.space, name, use=use)
         )
         with self.mutex:
-            if file := self._open_file(folder, name):
+            if (file := self._open_file(folder, name)) and file.refused:
+                file = None
+            elif file:
                 file.holders += 1
             else:
                 if head is None or changes != self.engine.sequence.last:
                     head = self._keys.head(folder.space, name, use=False)
                 file = self._open_head(folder, head) if head else None
-        if use and file:
-            self._counters.hits += 1
-        elif use:
-            self._counters.misses += 1
+        if use:
+            self._counters.hits += file is not None
+            self.latency["read"].add(perf_counter_ns() - started_ns)
         return file
+
+    def count_misses(self, count: int) -> None:
+        """For a front that learns of misses from `stat`."""
+        self._counters.misses += count
+
+    def reopen(self, file: OpenFile) -> bool:
+        """Add a holder to an open file, whether or not it has a name. False if it was closed."""
+        with self.mutex:
+            if file.holders:
+                file.holders += 1
+            return file.holders > 0
 
     def create(self, folder: Folder, name: bytes, attributes: Attributes) -> OpenFile:
         """Open a new, empty file in place of any old one. It is stored at `commit` or `release`."""
@@ -173,7 +206,9 @@ class Namespace:
             if child := folder.children.get(name):
                 self._rename_directory(child, new_folder, new_name)
                 return
-            file = self.open(folder, name, use=False)
+            file = self._open_file(folder, name)
+            if not (file and self.reopen(file)):
+                file = self.open(folder, name, use=False)
             if file is None:
                 raise _failure(errno.ENOENT)
             try:
@@ -193,9 +228,7 @@ class Namespace:
                 raise NoSpaceError(f"directories stay in memory, and {limit} fill it; raise --ram")
             self._lease_directory_id()
             with self.engine.lock:
-                folder = self._tree.make(parent, name, attributes)
-            self._tell(parent, name)
-            return folder
+                return self._tree.make(parent, name, attributes)
 
     def update_directory(self, folder: Folder, attributes: Attributes) -> None:
         self.engine.wait_for_journal()
@@ -210,6 +243,10 @@ class Namespace:
     def remove_directory(self, folder: Folder) -> None:
         """It must show no entries; keys that it hides go with it."""
         blocking.about_to_block()
+        if any(
+            self.entries(folder)
+        ):  # May take a pass over the device, so first without the mutex.
+            raise _failure(errno.ENOTEMPTY)
         with self.mutex:
             if folder.parent is None:
                 raise _failure(errno.ENOENT if folder.removed else errno.EBUSY)
@@ -251,6 +288,14 @@ class Namespace:
                     file.commit()
             finally:
                 self.engine.close()
+
+    def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
+        blocking.about_to_block()  # Asked again, admission might answer otherwise.
+        if self.engine.admits(self._keys.hash(folder.space, name), len(name) + size_bytes):
+            return False
+        with self.mutex:
+            self._remove(folder, name)
+        return True
 
     def _store(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int

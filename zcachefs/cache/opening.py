@@ -17,6 +17,7 @@ from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
 from zcachefs.units import format_size
 from zcachefs.zstorage import attach
 from zcachefs.zstorage.device import Condition, Device, Geometry
+from zcachefs.zstorage.geometry import choose_geometry
 from zcachefs.zstorage.superblock import OptionValue, Superblock
 from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
 
@@ -27,10 +28,10 @@ def open_cache(path: str, wanted: FormatOptions, run: RunOptions) -> Namespace:
     """Open the cache at `path`, or make one if nothing is there."""
     if attach.is_new(path):
         return format_cache(path, wanted, run)
-    device, superblock = attach.attach(path)
+    device, superblock = attach.attach(path, direct=run.direct)
     with ExitStack() as on_failure:
         on_failure.callback(device.close)
-        _refuse_contradiction(path, wanted, superblock)
+        refuse_contradiction(path, wanted, superblock)
         namespace = open_device(device, superblock, run)
         on_failure.pop_all()
     return namespace
@@ -48,8 +49,15 @@ def format_cache(
         policy.check(geometry, options)
 
     sizes = wanted.size, wanted.zone_size, wanted.zone_capacity
-    with attach.claim(path, *sizes, force=force, vet=vet) as device:
+    with attach.claim(path, *sizes, force=force, vet=vet, direct=run.direct) as device:
         return format_device(device, wanted, run)
+
+
+def vet_format(wanted: FormatOptions) -> None:
+    """Raise what formatting an image so would raise."""
+    policy, options = _resolve(wanted)
+    size = attach.DEFAULT_IMAGE_SIZE if wanted.size is None else wanted.size
+    policy.check(choose_geometry(size, wanted.zone_size, wanted.zone_capacity), options)
 
 
 def format_device(device: Device, wanted: FormatOptions, run: RunOptions) -> Namespace:
@@ -119,7 +127,7 @@ def _resolve(wanted: FormatOptions) -> tuple[Policy, dict[str, OptionValue]]:
     return policy, defaults | parse_options(policy.name, policy.options, wanted.options)
 
 
-def _refuse_contradiction(path: str, wanted: FormatOptions, superblock: Superblock) -> None:
+def refuse_contradiction(path: str, wanted: FormatOptions, superblock: Superblock) -> None:
     def refuse(what: str, has: object, given: object) -> UsageError:
         return UsageError(
             f"{path} was formatted with {what} {has}, not {given}; leave the option out, or "

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from zcachefs.errors import UsageError
+from zcachefs.policies.admission import Budget, Rule
 from zcachefs.units import MIB, format_size
 
 MIN_RAM_BYTES = MIB
@@ -30,6 +31,10 @@ class RunOptions:
     """0 switches the timer off."""
     ttl_seconds: float | None = None
     """For values that get no TTL from their writer or their directory."""
+    admission: Rule = field(default_factory=Rule)
+    write_budget: Budget | None = None
+    direct: bool = False
+    """Keeps an image out of the page cache."""
     clock: Callable[[], float] = time.time
     seed: int | None = None
     """Makes hashing, in a new cache, and every random choice repeatable."""

@@ -12,12 +12,17 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
     storage = engine.storage
     with engine.lock:
         stores = [store.stats() for store in engine.stores]
+        engine.count_running_time()
         counters = engine.counters.as_dict()
     requests = counters["hits"] + counters["misses"]
     device_bytes = sum(counters["written"].values())
     user_bytes = counters["user_bytes_written"]
     directories = len(engine.tree.by_id)
+    index_bytes = sum(store.index_bytes for store in stores) + directories * BYTES_A_DIRECTORY
+    drive_writes = device_bytes / storage.device.geometry.capacity_bytes
+    days = counters["running_seconds"] / 86400
     return {
+        "device": storage.device.path,
         "policy": engine.policy.name,
         "options": dict(storage.superblock.options),
         "size_bytes": storage.device.geometry.size_bytes,
@@ -26,11 +31,13 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "objects": sum(store.objects for store in stores),
         "directories": directories - 1,
         "live_bytes": sum(store.live_bytes for store in stores),
-        "index_bytes": sum(store.index_bytes for store in stores) + directories * BYTES_A_DIRECTORY,
+        "index_bytes": index_bytes + (engine.admission.memory_bytes if engine.admission else 0),
         "hit_ratio": counters["hits"] / requests if requests else 0.0,
         "device_bytes_written": device_bytes,
         "write_amplification": device_bytes / user_bytes if user_bytes else 0.0,
+        "drive_writes_per_day": drive_writes / days if days else 0.0,
         **counters,
+        "latency_seconds": {name: each.percentiles() for name, each in namespace.latency.items()},
         "details": {name: value for store in stores for name, value in store.details.items()},
     }
 

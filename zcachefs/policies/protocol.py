@@ -20,6 +20,7 @@ from typing import Any, Protocol
 
 from zcachefs.counters import Counters
 from zcachefs.gc.owner import Owner
+from zcachefs.policies.catalog import Catalog, Key
 from zcachefs.policies.options import Option
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.table import VersionTable
@@ -48,6 +49,7 @@ class Environment:
     clock: Callable[[], float]
     random: Random
     counters: Counters
+    catalog: Catalog
     wake: Callable[[], None]
     """Tells the background thread that `has_work` has become true."""
 
@@ -76,11 +78,6 @@ class StoreStats:
 
 
 class Store(Owner, Protocol):
-    max_record_bytes: int
-    """Records with a larger `size_bytes` go to the region store."""
-    large_share: float
-    """The share of the device that the region store can get: 1 unless this store keeps zones."""
-
     def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
         """The newest version, even an expired one; it counts as a use. No lock is held.
 
@@ -95,12 +92,6 @@ class Store(Owner, Protocol):
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
         """Void all versions below `version`. As `put` in all else."""
-
-    def records(self, space: int) -> Iterator[Record]:
-        """Each key's newest version, with its hash, in bounded memory. No lock is held.
-
-        Others write meanwhile. A key that is present throughout comes exactly once.
-        """
 
     def drop_space(self, space: int) -> None:
         """No key of this space will be asked for again. Lock held."""
@@ -144,6 +135,22 @@ class Store(Owner, Protocol):
         """A region's valid bytes, and how many of those are in vOP. Lock held."""
 
 
+class SmallStore(Store, Protocol):
+    """What a policy adds beside the region store."""
+
+    max_record_bytes: int
+    """Records with a larger `size_bytes` go to the region store."""
+    large_share: float
+    """The share of the device that the region store can get: 1 unless this store keeps zones."""
+
+    def keys(self) -> Iterator[Key]:
+        """One pass over the store, in bounded memory, for listings. No lock is held.
+
+        Others write meanwhile. Repeats and dead keys are harmless, but no key that is present
+        throughout may be missed: tell `Environment.catalog` of any that moves behind the pass.
+        """
+
+
 def _accept(geometry: Geometry, options: Mapping[str, Any]) -> None:
     pass
 
@@ -155,7 +162,7 @@ class Policy:
     name: str
     summary: str
     options: tuple[Option, ...] = ()
-    small_store: Callable[[Environment], Store] | None = None
+    small_store: Callable[[Environment], SmallStore] | None = None
     check: Callable[[Geometry, Mapping[str, Any]], None] = _accept
     """Raises `UsageError` if the policy cannot work so. Called before a format changes anything."""
     variants: tuple[Mapping[str, object], ...] = ({},)

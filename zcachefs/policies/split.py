@@ -1,8 +1,11 @@
 """Routes records between a policy's small store and the region store, by size."""
 
 from collections.abc import Iterator
+from heapq import merge
+from operator import attrgetter
 
-from zcachefs.policies.protocol import Store
+from zcachefs.policies.catalog import Catalog
+from zcachefs.policies.protocol import SmallStore
 from zcachefs.policies.records import CHUNKED, Record
 from zcachefs.policies.region.store import RegionStore
 
@@ -13,7 +16,8 @@ class Split:
     The region store is asked first: its index is exact, so a miss there costs no read.
     """
 
-    def __init__(self, small: Store, large: RegionStore) -> None:
+    def __init__(self, small: SmallStore, large: RegionStore, catalog: Catalog) -> None:
+        self._catalog = catalog
         self._small = small
         self._large = large
 
@@ -28,7 +32,9 @@ class Split:
     def put(self, record: Record) -> bool:
         key = record.space, record.key_hash, record.name, record.version
         if record.size_bytes <= self._small.max_record_bytes and not record.flags & CHUNKED:
-            return self._small.put(record) | self._large.remove(*key)
+            replaced = self._small.put(record) | self._large.remove(*key)
+            self._catalog.note(record)
+            return replaced
         self._large.make_room(record)  # So that nothing can fail once the removal is made.
         return self._small.remove(*key) | self._large.put(record)
 
@@ -36,8 +42,17 @@ class Split:
         key = space, key_hash, name, version
         return self._small.remove(*key) | self._large.remove(*key)
 
-    def records(self, space: int) -> Iterator[Record]:
-        yield from self._large.records(space)
-        for record in self._small.records(space):
-            if not self._large.index.holds(space, record.key_hash):
+    def records(self, space: int, start: int) -> Iterator[Record]:
+        """In the order of their hashes, from `start` on."""
+        last = None
+        streams = self._large.records(space, start), self._small_records(space, start)
+        for record in merge(*streams, key=attrgetter("key_hash")):
+            if record.key_hash != last:
+                last = record.key_hash
+                yield record
+
+    def _small_records(self, space: int, start: int) -> Iterator[Record]:
+        for key_hash, name in self._catalog.keys(space, start, self._small.keys):
+            if record := self.peek(space, key_hash, name):
+                record.key_hash = key_hash
                 yield record

@@ -32,6 +32,10 @@ class Geometry:
     def size_bytes(self) -> int:
         return self.zone_count * self.zone_size
 
+    @property
+    def capacity_bytes(self) -> int:
+        return self.zone_count * self.zone_capacity
+
 
 class Condition(Enum):
     EMPTY = "empty"
@@ -77,7 +81,7 @@ class Device(ABC):
     def read(self, zone: int, offset: int, length: int) -> bytes:
         """Read any range of a zone. What lies past the write pointer is undefined.
 
-        Under `blocking.attempt`, raises `WouldBlock` unless the bytes are in memory.
+        Under `offload.call`, raises `WouldBlock` unless the bytes are in memory.
         """
         if offset < 0 or length < 0 or offset + length > self.zones[zone].capacity:
             raise self._refusal(zone, f"a read of {length} bytes at {offset} leaves the zone")

@@ -87,7 +87,8 @@ class Medium:
             view, position = view[done:], position + done
 
     def flush(self) -> None:
-        os.fdatasync(self.fd)
+        if self.is_block_device or os.fstat(self.fd).st_nlink:  # No crash spares a nameless file.
+            os.fdatasync(self.fd)
 
     def discard(self, position: int, length: int) -> None:
         """Give space back where the medium can; nothing relies on the range reading as zeros."""

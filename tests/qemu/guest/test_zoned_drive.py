@@ -7,7 +7,8 @@ import pytest
 
 from tests.qemu import zbd
 from tests.qemu.drives import ZNS
-from tests.zstorage.media import claim, run, stamp
+from tests.tools import run
+from tests.zstorage.media import claim, stamp
 from tests.zstorage.test_device import PAGE, Conformance
 from zcachefs.errors import DeviceError, FormatError, UsageError
 from zcachefs.units import MIB

@@ -23,19 +23,16 @@ _BYTES_A_REGION = 400
 """What a region costs in Python objects, here and in the zMap."""
 _SWEEP_ABOVE_DEAD_SHARE = 0.08
 _SWEEP_SLICES_A_STEP = 64
-_LISTING_BATCH = 256
+_LISTING_BATCH = 64
 
 
 class RegionStore:
-    large_share = 1.0
-
     def __init__(self, env: Environment) -> None:
         self._env = env
         self._storage = storage = env.storage
         geometry = storage.device.geometry
         self.index = RegionIndex()
         self.chunk_bytes = chunk_bytes(geometry)
-        self.max_record_bytes = self.chunk_bytes + PAGE_BYTES
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
         # All the buffers together fit one zone, and leave a buffer's worth of RAM for GC.
         budget = min(4 * MIB, storage.zones.capacity, env.ram_bytes * 4 // 5)
@@ -75,8 +72,9 @@ class RegionStore:
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
         return self.index.remove(space, key_hash)
 
-    def records(self, space: int) -> Iterator[Record]:
-        for key_hash in self._hashes(space):
+    def records(self, space: int, start: int) -> Iterator[Record]:
+        """In the order of their hashes, from `start` on."""
+        for key_hash in self._hashes(space, start):
             if record := self._read(space, key_hash, False):
                 record.key_hash = key_hash
                 yield record
@@ -223,8 +221,7 @@ class RegionStore:
         self._storage.journal.invalidations.add(space, key_hash, self._storage.sequence.take())
         self._env.counters.departed["damaged"] += 1
 
-    def _hashes(self, space: int) -> Iterator[int]:
-        start = 0
+    def _hashes(self, space: int, start: int = 0) -> Iterator[int]:
         while start < 1 << 64 and (batch := self.index.hashes(space, start, _LISTING_BATCH)):
             yield from batch
             start = batch[-1] + 1

@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.running import refusal, zcachefs
+from zcachefs.cache.keys import Keys
+from zcachefs.cache.settings import FormatOptions, RunOptions
+from zcachefs.errors import Error
+from zcachefs.policies.registry import built_in_names
+from zcachefs.replay.driver import replay
+from zcachefs.replay.workloads import open_workload
+from zcachefs.units import MIB
+
+TRACES = Path(__file__).resolve().parents[3] / "shared" / "traces"
+
+
+def replayed(*arguments, **options):
+    runs = json.loads(zcachefs("replay", *arguments, "--json", **options))
+    return [run | {"requests_per_second": 0} for run in runs]
+
+
+def test_a_trace_from_a_pipe_gives_exact_counts():
+    trace = "op,key,size\nget,a,100\nget,a,100\nget,b,300\ndelete,a,0\nget,a,100\nget,b,300\n"
+    [run] = replayed("-", "--size=16M", input=trace)
+    assert (run["hits"], run["misses"], run["user_bytes_written"]) == (2, 3, 500)
+    assert run["byte_hit_ratio"] == 400 / 900
+    [run] = replayed("-", "--size=16M", "--warmup=1", "--limit=3", input=trace)
+    assert (run["requests"], run["hit_ratio"]) == (2, 0.5)
+    assert "takes them all" in refusal("replay", "-", "--warmup=9", input=trace)
+
+
+def test_every_policy_replays_the_same_way_twice(tmp_path):
+    policies = ",".join(built_in_names())
+    flags = ["zipf:size=100-2K,requests=40k,alpha=0.6,sets=0.2,deletes=0.02", "--ram=2M"]
+    flags += ["--size=16M", "--policy", policies, "--set=vop=0.5"]
+    first = replayed(*flags, "--plot", tmp_path / "plot.png")
+    assert [run["policy"] for run in first] == built_in_names()
+    assert replayed(*flags) == first
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_stale_hit_is_caught(monkeypatch):
+    first, whole = {}, Keys.whole
+
+    def stale(keys, space, name):
+        record = whole(keys, space, name)
+        return record and first.setdefault(name, record)
+
+    monkeypatch.setattr(Keys, "whole", stale)
+    workload = open_workload("zipf:keys=10,sets=0.5,size=20K")
+    with pytest.raises(Error, match="a superseded value"):
+        replay(workload, FormatOptions(16 * MIB), RunOptions())
+
+
+@pytest.mark.skipif(not TRACES.is_dir(), reason="the traces are not beside the checkout")
+def test_a_real_trace_replays():
+    [run] = replayed(TRACES / "cloudphysics.oracleGeneral.bin", "--size=64M", "--limit=12000")
+    assert run["hits"] + run["misses"] == 12000
+    assert run["hits"] > 1000

@@ -1,0 +1,82 @@
+"""stats, zones, top, check and the metrics."""
+
+import json
+import os
+import socket
+import urllib.request
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.running import COMMAND, free_port, refusal, stats_of, zcachefs
+from tests.tools import run
+from zcachefs import Cache
+
+
+@pytest.fixture
+def image(tmp_path):
+    path = tmp_path / "odd\x1b[31m\nname.img"
+    with Cache(path, size="16M", zone_size="512K") as cache:
+        for number in range(400):
+            cache.set(f"key{number}", b"value" * 10_000)
+        cache.get("key0"), cache.get("key399")
+    return path
+
+
+def test_a_stopped_cache_shows_its_lifetime_and_is_not_written(image):
+    before = image.read_bytes()
+    figures = stats_of(image)
+    assert (figures["hits"], figures["misses"], figures["sets"]) == (1, 1, 400)
+    assert figures["device_bytes_written"] == sum(figures["written"].values())
+    text = zcachefs("stats", image, "--rating", "3") + zcachefs("top", image, "--interval=0")
+    assert "50.0%" in text
+    assert "a drive rated 3 lasts" in text
+    assert "\x1b" not in text
+    assert len(json.loads(zcachefs("zones", image, "--json"))) == 32
+    assert "++++" in zcachefs("zones", image)
+    assert "is sound" in zcachefs("check", image)
+    assert image.read_bytes() == before
+
+
+def test_colour_is_for_terminals_that_want_it(image):
+    def in_terminal(**variables):
+        environment = {"TERM": "xterm", "IMAGE": str(image), "PATH": os.environ["PATH"]}
+        return run(
+            "script", "-qc", f'{COMMAND} zones "$IMAGE"', "/dev/null", env=environment | variables
+        )
+
+    assert "\x1b[36m" in in_terminal()
+    assert "\x1b[36m" not in in_terminal(NO_COLOR="1")
+
+
+def test_three_thousand_zones_fit_a_screen(tmp_path):
+    zcachefs("format", tmp_path / "c.img", "--size=3000M", "--zone-size=1M")
+    assert len(zcachefs("zones", tmp_path / "c.img").splitlines()) < 55
+
+
+def test_check_says_what_damage_costs(image):
+    image.write_bytes(image.read_bytes().replace(b"valuevalue", b"valuevaluE", 1))
+    assert "may be misses" in run("sh", "-c", f'! {COMMAND} check "$0"', image)
+    assert "cannot open" in refusal("check", image.parent / "absent")
+
+
+def test_metrics(services, image):
+    port = free_port()
+    services.serve("--metrics", port, device=image)
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
+        families = text_string_to_metric_families(reply.read().decode())
+    samples = {sample.name: sample for family in families for sample in family.samples}
+    assert samples["zcachefs_sets_total"].value == 400
+    assert samples["zcachefs_cache_info"].labels["device"].isprintable()
+
+
+def test_systemd_is_told_of_readiness_life_and_the_stop(services, tmp_path, monkeypatch):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as init:
+        init.bind(f"\0{tmp_path}")
+        monkeypatch.setenv("NOTIFY_SOCKET", f"@{tmp_path}")
+        monkeypatch.setenv("WATCHDOG_USEC", "600000000")
+        service = services.serve()
+        assert {init.recv(99), init.recv(99)} == {b"WATCHDOG=1", b"READY=1"}
+        service.stop()
+        assert init.recv(99) == b"STOPPING=1"

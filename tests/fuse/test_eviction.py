@@ -1,0 +1,96 @@
+import errno
+import os
+import sys
+import threading
+
+import pytest
+
+from tests.rig import value_of
+from tests.running import wait_until
+from zcachefs.units import KIB
+
+
+def test_evicted_files_vanish_from_stat_ls_and_open_alike(services):
+    mount = services.mount(size="32M")
+    names = [f"file{number}" for number in range(300)]
+    (mount.path / "held").write_bytes(value_of("held", 900 * KIB))
+    with open(mount.path / "held", "rb") as held:
+        for name in names:
+            (mount.path / name).write_bytes(value_of(name, 300 * KIB))
+            os.stat(mount.path / name)
+        mount.ask("sync")
+        present = {name for name in names if (mount.path / name).exists()}
+        assert held.read() == value_of("held", 900 * KIB)
+    assert 60 < len(present) < 110
+    assert set(os.listdir(mount.path)) == present | {"held"}
+    for name in present:
+        assert (mount.path / name).read_bytes() == value_of(name, 300 * KIB)
+    (mount.path / names[0]).write_text("again")
+    assert (mount.path / names[0]).read_text() == "again"
+
+
+def test_a_name_that_is_replaced_again_and_again_always_reads_whole(services):
+    mount, done, seen = services.mount(), threading.Event(), set()
+    target = mount.path / "target"
+    target.write_bytes(value_of(0, 140_000))
+
+    def read():
+        while not done.is_set():
+            value = target.read_bytes()
+            seen.add(value == value_of(int(value[1 : value.index(b">")]), 140_000))
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    for number in range(1, 300):
+        (mount.path / "new").write_bytes(value_of(number, 140_000))
+        os.rename(mount.path / "new", target)
+    done.set()
+    reader.join()
+    assert seen == {True}
+
+
+def patched(statement):
+    code = f"import sys, zcachefs.cli, zcachefs.cache.namespace, zcachefs.fuse.kernel; {statement}"
+    return sys.executable, "-c", f"{code}; sys.exit(zcachefs.cli.main())"
+
+
+def test_a_bug_in_a_handler_is_eio_and_the_mount_lives(services):
+    mount = services.mount(command=patched("zcachefs.cache.namespace.Namespace.rename = None"))
+    (mount.path / "a").write_text("a")
+    with pytest.raises(OSError, match=os.strerror(errno.EIO)):
+        os.rename(mount.path / "a", mount.path / "b")
+    assert (mount.path / "a").read_text() == "a"
+    mount.stop()
+    assert "rename failed" in mount.log
+    mount.log = ""
+
+
+def test_files_beyond_the_inode_table_work_as_well(services):
+    mount = services.mount(command=patched("zcachefs.fuse.kernel._MOST_INODES = 50"))
+    names = [f"file{number}" for number in range(1200)]
+    for name in names:
+        (mount.path / name).write_text(name)
+    mount.restart()
+    assert sorted(os.listdir(mount.path)) == sorted(names)
+    assert all((mount.path / name).read_text() == name for name in names)
+
+
+def test_misses_are_lookups_that_lead_to_no_create(services):
+    mount = services.mount("--ttl=1h")
+    (mount.path / "a").write_text("a")
+    assert (mount.path / "a").read_text() == (mount.path / "a").read_text()
+    assert not (mount.path / "b").exists()
+    figures = mount.ask("stats")
+    assert (figures["hits"], figures["misses"], figures["sets"]) == (2, 1, 1)
+    assert os.getxattr(mount.path / "a", "user.zcachefs.ttl") == b"3600"
+
+
+def test_a_refused_file_is_written_without_error_and_gone(services):
+    mount = services.mount("--admission=second-chance")
+    before = mount.ask("stats")["written"]["data"]
+    (mount.path / "big").write_bytes(bytes(5_000_000))
+    wait_until(lambda: not (mount.path / "big").exists())
+    mount.ask("sync")
+    assert mount.ask("stats")["written"]["data"] == before
+    (mount.path / "big").write_bytes(b"again" * 99_999)
+    assert (mount.path / "big").read_bytes() == b"again" * 99_999

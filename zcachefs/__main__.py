@@ -1,0 +1,5 @@
+import sys
+
+from zcachefs.cli import main
+
+sys.exit(main())

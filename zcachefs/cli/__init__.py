@@ -1,0 +1,93 @@
+"""The `zcachefs` command. Each command is a module, loaded only when it is run.
+
+A module's docstring is its help; it has an `EXAMPLE`, `configure(parser)` and `run(arguments)`.
+"""
+
+import argparse
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+from zcachefs import __version__
+from zcachefs.errors import Error, UsageError
+from zcachefs.text import printable
+
+COMMANDS = {
+    "mount": "mount a cache, making it if need be",
+    "umount": "unmount, and wait until all is on the device",
+    "serve": "serve memcached or NBD without a mount",
+    "format": "make an empty cache on a file or device",
+    "sync": "make deletions and overwrites so far survive a crash",
+    "stats": "show hits, wear and latency",
+    "zones": "draw the zones",
+    "top": "watch a cache live",
+    "check": "verify a stopped cache",
+    "replay": "run a trace through the engine, to compare policies and sizes",
+    "install": "install the systemd units and the mount helper",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
+
+
+def parser_of(command: str) -> Parser:
+    module = import_module(f"{__name__}.{command}")
+    parser = Parser(
+        f"zcachefs {command}",
+        description=module.__doc__,
+        epilog=f"example:\n  {module.EXAMPLE}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.configure(parser)
+    parser.set_defaults(run=module.run)
+    return parser
+
+
+def main() -> int:
+    try:
+        status = _run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return 141
+    except (Error, OSError) as error:
+        print(f"zcachefs: {printable(str(error))}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return status
+
+
+def _run(words: list[str]) -> int:
+    first = words[0] if words else "--help"
+    if first in ("--version", "-V"):
+        print(f"zcachefs {__version__}")
+        return 0
+    if first in ("--help", "-h", "help"):
+        if len(words) > 1 and words[1] in COMMANDS:
+            return _run([words[1], "--help"])
+        print(_overview())
+        return 0 if words else 2
+    # mount(8) calls its helper with DEVICE DIR -o OPTIONS.
+    if first not in COMMANDS and (("/" in first and "-o" in words) or "/mount." in sys.argv[0]):
+        return _run(["mount", *words])
+    if first not in COMMANDS:
+        raise UsageError(f"there is no command {first!r}; the commands are: {', '.join(COMMANDS)}")
+    from zcachefs.service.logs import log_to_stderr
+
+    arguments = parser_of(first).parse_intermixed_args(words[1:])
+    log_to_stderr()
+    return arguments.run(arguments) or 0
+
+
+def _overview() -> str:
+    lines = "".join(f"  {name:9}{summary}\n" for name, summary in COMMANDS.items())
+    return (
+        "usage: zcachefs COMMAND [--help] ...\n       zcachefs --version\n\n"
+        "A flash cache for zoned SSDs, ordinary SSDs and files.\n\n"
+        f"commands:\n{lines}\nexample:\n  zcachefs mount ~/cache --size 1G"
+    )

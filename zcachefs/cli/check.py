@@ -1,0 +1,30 @@
+"""Verify a stopped cache, without writing to it. Exits with 0 if it is sound.
+
+Checks the superblocks, the metadata log, the zMap, the write pointers and every checksum.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from zcachefs.cache.check import check_cache
+from zcachefs.cli.progress import progress_bar
+from zcachefs.text import printable
+from zcachefs.units import format_size
+
+EXAMPLE = "zcachefs check cache.img"
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
+
+
+def run(arguments: Namespace) -> int:
+    name = printable(arguments.device)
+    with progress_bar(f"checking {name}") as progress:
+        report = check_cache(arguments.device, progress)
+    for problem in report.problems:
+        print(printable(problem))
+    verdict = "is damaged" if report.problems else "is sound"
+    stop = "was stopped cleanly" if report.stopped_cleanly else "the next start will recover it"
+    verified = format_size(report.verified_bytes)
+    print(f"{name} {verdict}: {report.objects:,} objects, {verified} read; {stop}")
+    return 1 if report.problems else 0

@@ -1,0 +1,95 @@
+"""The flags that several commands share. The same names serve in `--config` and after `-o`."""
+
+from argparse import ArgumentParser
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from zcachefs.cache.settings import FormatOptions, RunOptions
+from zcachefs.errors import UsageError
+from zcachefs.policies.admission import Budget, Rule
+from zcachefs.units import parse_duration, parse_size
+
+Values = Mapping[str, Any]
+"""By flag name, as given: text, True or False for a switch, and a list for `set`."""
+
+
+class Flag(NamedTuple):
+    name: str
+    metavar: str | None
+    """None for a switch."""
+    help: str
+
+
+FORMAT = [
+    Flag("size", "SIZE", "of the cache, like 4G (default: 1G, or all of a block device)"),
+    Flag("zone-size", "SIZE", "of an emulated zone (default: about a 128th of the size)"),
+    Flag("zone-capacity", "SIZE", "the writable part of an emulated zone (default: all)"),
+    Flag("policy", "NAME", "region (default), setgroup, hierarchical or filter"),
+    Flag("set", "NAME=VALUE", "an option of the policy; repeat for several"),
+]
+RUN = [
+    Flag("ram", "SIZE", "for buffers and any DRAM tier (default: 256M)"),
+    Flag("sync-interval", "TIME", "between barriers; 0 for none (default: 1s)"),
+    Flag("ttl", "TIME", "for values that get none of their own, like 90 or 2h"),
+    Flag("admission", "RULE", "all (default), random:P or second-chance"),
+    Flag("write-budget", "RATE", "refuse writes to keep to a rate, like 50M/s or 3dwpd"),
+    Flag("direct", None, "keep an image out of the page cache"),
+]
+SERVERS = [
+    Flag("memcached", "ADDR", "speak memcached on PORT (loopback), HOST:PORT or unix:PATH"),
+    Flag("metrics", "ADDR", "serve Prometheus metrics"),
+    Flag("nbd", "ADDR", "export the origin, cached, over NBD"),
+    Flag("origin", "PATH", "the slow disk or image behind the NBD export"),
+    Flag("write-around", None, "NBD writes go to the origin only"),
+    Flag("discard-cached", None, "forget the origin's cached blocks at the start"),
+    Flag("read-only", None, "refuse writes to the mount and the NBD export"),
+]
+MOUNT = [
+    Flag("foreground", None, "stay in the foreground, and log to standard error"),
+    Flag("allow-other", None, "let other users in, as far as the files' modes allow"),
+]
+SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + MOUNT}
+
+
+def add(parser: ArgumentParser, title: str, flags: Iterable[Flag]) -> None:
+    group = parser.add_argument_group(title)
+    for name, metavar, text in flags:
+        if metavar is None:
+            group.add_argument(f"--{name}", dest=name, action="store_const", const=True, help=text)
+        else:
+            action = "append" if name == "set" else "store"
+            group.add_argument(f"--{name}", dest=name, action=action, metavar=metavar, help=text)
+
+
+def policy_options(values: Values) -> dict[str, str]:
+    options = {}
+    for setting in values.get("set") or ():
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise UsageError(f"--set {setting!r} is not NAME=VALUE")
+        options[name.strip()] = value
+    return options
+
+
+def format_options(values: Values) -> FormatOptions:
+    def size(name: str) -> int | None:
+        text = values.get(name)
+        return None if text is None else parse_size(text, name.replace("-", " "))
+
+    sizes = size("size"), size("zone-size"), size("zone-capacity")
+    return FormatOptions(*sizes, values.get("policy"), policy_options(values))
+
+
+def run_options(values: Values) -> RunOptions:
+    def given(name: str, default: str) -> str:
+        return default if values.get(name) is None else str(values[name])
+
+    budget = values.get("write-budget")
+    return RunOptions(
+        ram_bytes=parse_size(given("ram", "256M"), "ram"),
+        sync_interval_seconds=parse_duration(given("sync-interval", "1"), "sync interval"),
+        ttl_seconds=parse_duration(given("ttl", "0"), "ttl") or None,
+        admission=Rule.parse(given("admission", "all")),
+        write_budget=None if budget is None else Budget.parse(budget),
+        direct=bool(values.get("direct")),
+    )

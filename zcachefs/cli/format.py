@@ -1,0 +1,29 @@
+"""Make an empty cache. What holds anything else is refused without --force."""
+
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+
+from zcachefs.cache.opening import format_cache
+from zcachefs.cache.settings import RunOptions
+from zcachefs.cli import flags
+from zcachefs.text import printable
+from zcachefs.units import format_size
+
+EXAMPLE = "zcachefs format cache.img --size 4G --policy region --set vop=50%"
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
+    parser.add_argument("--force", action="store_true", help="destroy whatever DEVICE holds")
+    flags.add(parser, "format options", flags.FORMAT)
+
+
+def run(arguments: Namespace) -> None:
+    wanted, quiet = flags.format_options(vars(arguments)), RunOptions(background=False)
+    with closing(format_cache(arguments.device, wanted, quiet, force=arguments.force)) as cache:
+        geometry = cache.engine.storage.device.geometry
+    print(
+        f"{printable(arguments.device)}: {format_size(geometry.capacity_bytes)} in "
+        f"{geometry.zone_count} zones of {format_size(geometry.zone_capacity)}, policy "
+        f"{cache.engine.policy.name}, values up to {format_size(cache.max_value_bytes)}"
+    )

@@ -1,0 +1,106 @@
+"""Install the systemd units and, for the system, the helper that mount(8) and fstab need.
+
+With NAME, DEVICE and MOUNTPOINT, also configure zcachefs@NAME and order it after its device.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+from importlib.resources import files
+from pathlib import Path
+
+from zcachefs.errors import UsageError
+from zcachefs.text import printable
+
+EXAMPLE = "sudo zcachefs install fast /dev/nvme0n1 /mnt/fast"
+
+_TEMPLATES = files("zcachefs.cli") / "systemd"
+_COMMAND_IN_TEMPLATES = "/usr/local/bin/zcachefs"
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s [NAME DEVICE MOUNTPOINT] [--user] [--root DIR]"
+    parser.add_argument("instance", nargs="*", metavar="NAME DEVICE MOUNTPOINT")
+    parser.add_argument("--user", action="store_true", help="as a service of this user")
+    parser.add_argument("--root", type=Path, metavar="DIR", help="put everything under DIR")
+
+
+def run(arguments: Namespace) -> None:
+    instance, user, root = arguments.instance, arguments.user, arguments.root or Path("/")
+    if instance and (len(instance) != 3 or not re.fullmatch(r"[A-Za-z0-9][\w.-]*", instance[0])):
+        raise UsageError(f"give a plain name, a device and a mountpoint, like: {EXAMPLE}")
+    if os.geteuid() and not user and not arguments.root:
+        raise UsageError("installing for the system needs root; use sudo, or --user")
+    home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    settings = root / (home.lstrip("/") if user else "etc")
+    units = settings / "systemd" / ("user" if user else "system")
+    if instance:
+        _configure_instance(settings, units, user, *instance)
+    command = os.path.realpath(sys.argv[0])
+    start = _quoted(command)
+    if not os.access(command, os.X_OK):
+        start = f"{_quoted(sys.executable)} -m zcachefs"
+    elif not user:
+        _link(root / "sbin" / "mount.fuse.zcachefs", command)
+    template = (_TEMPLATES / "user" if user else _TEMPLATES) / "zcachefs@.service"
+    _write(units / template.name, template.read_text().replace(_COMMAND_IN_TEMPLATES, start))
+    _write(settings / "zcachefs" / "example.toml", (_TEMPLATES / "example.toml").read_text())
+    systemctl = ["systemctl", *["--user"] * user]
+    if not arguments.root and shutil.which("systemctl"):
+        subprocess.run([*systemctl, "daemon-reload"], capture_output=True)
+    name = instance[0] if instance else "NAME"
+    first = "" if instance else "copy example.toml to NAME.toml and edit it, then "
+    print(f"next, {first}run: {' '.join(systemctl)} enable --now zcachefs@{name}")
+
+
+def _configure_instance(settings: Path, units: Path, user: bool, name: str, *paths: str) -> None:
+    device, mountpoint = map(os.path.abspath, paths)
+    if name == "example" or not (device + mountpoint).isprintable():
+        raise UsageError("choose a name other than example, and paths of printable characters")
+    lines = [
+        f"{key} = {json.dumps(path, ensure_ascii=False)}\n"
+        for key, path in (("device", device), ("mountpoint", mountpoint))
+    ]
+    config = settings / "zcachefs" / f"{name}.toml"
+    if not config.exists():
+        _write(config, "# example.toml has the other keys.\n" + "".join(lines))
+    elif not all(line in config.read_text() for line in lines):
+        raise UsageError(f"{config} exists, with other paths; edit it or remove it")
+    if user:
+        return
+    order = f"RequiresMountsFor={_quoted(os.path.dirname(mountpoint))}\n"
+    if device.startswith("/dev/") and not device.startswith("/dev/shm/"):
+        unit = _device_unit(device)
+        order += f"BindsTo={unit}\nAfter={unit}\n"
+    else:
+        order += f"RequiresMountsFor={_quoted(device)}\n"
+    _write(units / f"zcachefs@{name}.service.d" / "order.conf", f"[Unit]\n{order}")
+
+
+def _device_unit(path: str) -> str:
+    """As `systemd-escape --path --suffix=device`."""
+    escaped = re.sub(rb"[^\w:./]", lambda byte: b"\\x%02x" % byte[0][0], os.fsencode(path[1:]))
+    return escaped.decode().replace("/", "-") + ".device"
+
+
+def _quoted(path: str) -> str:
+    path = path.replace("%", "%%")
+    return path if re.fullmatch(r"[\w/.@+-]+", path) else json.dumps(path, ensure_ascii=False)
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    print(f"wrote {printable(str(path))}")
+
+
+def _link(path: Path, target: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_symlink():
+        path.unlink()
+    path.symlink_to(target)
+    print(f"wrote {printable(str(path))}")

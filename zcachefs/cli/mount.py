@@ -1,0 +1,89 @@
+"""Mount a cache, and return once it works.
+
+Without DEVICE, the cache is an image under $XDG_CACHE_HOME/zcachefs, one for each mountpoint.
+"""
+
+import hashlib
+import logging
+import os
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from zcachefs.cache.opening import refuse_contradiction
+from zcachefs.cli import flags, starting
+from zcachefs.errors import UsageError, device_error
+from zcachefs.service import daemon, mounts
+from zcachefs.service.client import Client, ServiceGone
+from zcachefs.service.logs import log_to_stderr
+from zcachefs.service.settings import ServiceOptions
+from zcachefs.zstorage.superblock import Superblock
+
+EXAMPLE = "zcachefs mount ~/cache --size 1G"
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s [DEVICE] MOUNTPOINT [OPTIONS]"
+    parser.add_argument("paths", nargs="*", help=SUPPRESS)
+    parser.add_argument("-o", action="append", metavar="LIST", help="flags as in fstab: ram=1G,ro")
+    # What mount(8) may add.
+    parser.add_argument("-s", "-n", "-v", dest="_", action="store_true", help=SUPPRESS)
+    parser.add_argument("-t", dest="_", help=SUPPRESS)
+    flags.add(parser, "mounting", flags.MOUNT)
+    starting.add_service_flags(parser)
+
+
+def run(arguments: Namespace) -> None:
+    values = starting.gather(arguments)
+    if len(arguments.paths) > 2 or not all(arguments.paths):
+        raise UsageError("mount takes a mountpoint, or a device and a mountpoint")
+    values |= dict(zip(("mountpoint", "device"), reversed(arguments.paths), strict=False))
+    if "mountpoint" not in values:
+        raise UsageError(f"name a mountpoint, like: {EXAMPLE}")
+    mountpoint = os.path.realpath(values["mountpoint"])
+    device = values.get("device") or _default_image(mountpoint)
+    options = starting.service_options(values, device, mountpoint)
+    if _is_running(options) and not values.get("foreground"):
+        return
+    mounts.prepare_mountpoint(mountpoint, options.device)
+    if "device" not in values:
+        try:
+            Path(device).parent.mkdir(0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise device_error(f"cannot make a folder for {device}", error) from None
+    from zcachefs.service.runner import Service
+
+    if values.get("foreground"):
+        log_to_stderr(logging.INFO)
+        Service(options, lambda: None).run()
+    else:
+        Service(options, daemon.detach()).run()
+
+
+def _default_image(mountpoint: str) -> str:
+    home = os.environ.get("XDG_CACHE_HOME", "")
+    home = home if os.path.isabs(home) else os.path.expanduser("~/.cache")
+    digest = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:12]
+    return os.path.join(home, "zcachefs", f"{os.path.basename(mountpoint)[:40]}-{digest}.img")
+
+
+def _is_running(options: ServiceOptions) -> bool:
+    """Whether this very mount is there already. Waits for one that is on its way out."""
+    client = Client.of_device(options.device)
+    if client is None:
+        return False
+    with client, suppress(ServiceGone):
+        status = client.ask("status")
+        if status["mountpoint"] and not mounts.mount_at(status["mountpoint"]):
+            client.ask("await-stop")
+            client.wait(seconds=60)  # After a lazy unmount it lives until its files are closed.
+        elif status["fingerprint"] == options.fingerprint:
+            superblock = Superblock.decode(bytes.fromhex(status["superblock"]), options.device)
+            refuse_contradiction(options.device, options.wanted, superblock)
+            return True
+        elif status["mountpoint"] == options.mountpoint:
+            raise UsageError(
+                f"{options.device} is in use by process {status['pid']}, mounted on "
+                f"{options.mountpoint} with other options; unmount it first"
+            )
+    return False

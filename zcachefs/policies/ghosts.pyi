@@ -1,0 +1,9 @@
+class Ghosts:
+    """Remembers the keys of the last half to whole `span_bytes` added, as far as memory allows."""
+
+    def __init__(self, span_bytes: int, most_memory_bytes: int) -> None: ...
+    @property
+    def memory_bytes(self) -> int: ...
+    def __contains__(self, key_hash: int) -> bool:
+        """Wrongly true for about one key in fifty."""
+    def add(self, key_hash: int, size_bytes: int) -> None: ...

@@ -1,0 +1,76 @@
+"""ADDR: where a server listens."""
+
+import errno
+import ipaddress
+import logging
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from zcachefs.errors import UsageError
+
+log = logging.getLogger("zcachefs")
+
+_BACKLOG = 1024
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str = ""
+    port: int = 0
+    path: str = ""
+
+    @classmethod
+    def parse(cls, text: str, what: str) -> "Address":
+        text = text.strip()
+        if text.startswith("unix:") and text != "unix:":
+            return cls(path=os.path.abspath(text.removeprefix("unix:")))
+        host, _, port = text.rpartition(":")
+        if not (port.isascii() and port.isdecimal() and 0 < int(port) < 65536):
+            raise UsageError(f"{what} {text!r} is not an address; use PORT, HOST:PORT or unix:PATH")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"unix:{self.path}" if self.path else f"{host}:{self.port}"
+
+
+@contextmanager
+def listening(address: Address, what: str) -> Iterator[socket.socket]:
+    with ExitStack() as stack:
+        try:
+            listener = _unix(address.path, stack) if address.path else _tcp(address, what, stack)
+        except (OSError, UnicodeError) as error:
+            reason = getattr(error, "strerror", None) or str(error)
+            raise UsageError(f"cannot listen on {address} for {what}: {reason}") from None
+        listener.listen(_BACKLOG)
+        yield listener
+
+
+def _tcp(address: Address, what: str, stack: ExitStack) -> socket.socket:
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
+    family, *_, where = min(found, key=lambda each: each[0] != socket.AF_INET)
+    listener = stack.enter_context(socket.socket(family))
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.bind(where)
+    if not ipaddress.ip_address(where[0]).is_loopback:
+        log.warning("%s has no authentication, and anyone who reaches %s can use it", what, address)
+    return listener
+
+
+def _unix(path: str, stack: ExitStack) -> socket.socket:
+    listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+    with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
+        if not stat.S_ISSOCK(os.lstat(path).st_mode):
+            raise OSError(errno.EEXIST, "a file that is not a socket is in the way")
+        probe.setblocking(False)
+        if probe.connect_ex(path) == errno.ECONNREFUSED:  # Left by a crash.
+            os.unlink(path)
+    os.fchmod(listener.fileno(), 0o600)
+    listener.bind(path)
+    stack.callback(Path(path).unlink, missing_ok=True)
+    return listener

@@ -1,0 +1,145 @@
+"""Starts a service, runs it until it is told to stop, and stops it cleanly."""
+
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from zcachefs.cache.namespace import Namespace
+from zcachefs.cache.opening import open_cache
+from zcachefs.errors import UsageError
+from zcachefs.service import notify
+from zcachefs.service.addresses import listening
+from zcachefs.service.connections import Handler, accept
+from zcachefs.service.control import Control
+from zcachefs.service.settings import ServiceOptions
+
+if TYPE_CHECKING:
+    from zcachefs.fuse.session import Session
+
+log = logging.getLogger("zcachefs")
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_MOST_CONNECTIONS = 64
+
+
+class Service:
+    def __init__(self, options: ServiceOptions, on_ready: Callable[[], None]) -> None:
+        self._options = options
+        self._on_ready = on_ready
+        self._servers: list[tuple[socket.socket, Handler, int, bytes]] = []
+        self._session: Session | None = None
+        self._control: Control | None = None
+        self._signalled = False
+
+    def run(self) -> None:
+        for number in _STOP_SIGNALS:  # Neither the start nor the stop is cut short.
+            signal.signal(number, self._note_signal)
+        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 8192), most_files))
+        failure = None
+        try:
+            with ExitStack() as undo, ExitStack() as stack:
+                self._start(stack, undo)
+                undo.pop_all()
+                gc.freeze()
+                trio.run(self._serve)
+                notify.notify("STOPPING=1")
+            log.info("stopped cleanly")
+        except BaseException as error:
+            failure = error
+            raise
+        finally:
+            if self._control:
+                self._control.close(failure)
+
+    def _start(self, stack: ExitStack, undo: ExitStack) -> None:
+        """What can be refused without the cache comes first; `undo` removes what was made."""
+        options = self._options
+        addresses = {"memcached": options.memcached, "NBD": options.nbd, "metrics": options.metrics}
+        listeners = {
+            what: stack.enter_context(listening(address, what))
+            for what, address in addresses.items()
+            if address
+        }
+        if options.mountpoint:
+            _make_directories(Path(options.mountpoint), undo)
+        existed = os.path.lexists(options.device)
+        namespace = open_cache(options.device, options.wanted, options.run)
+        stack.enter_context(closing(namespace))
+        if not existed:
+            undo.callback(os.unlink, options.device)
+        self._control = Control(namespace, options)
+        for listener in self._control.listeners:
+            self._servers.append((listener, self._control.serve, _MOST_CONNECTIONS, b""))
+        self._add_servers(namespace, listeners, stack)
+        if options.mountpoint:
+            from zcachefs.fuse.session import Session
+
+            session = Session(namespace, options.mountpoint, options.mount_options)
+            self._session = stack.enter_context(closing(session))
+
+    def _add_servers(
+        self, namespace: Namespace, listeners: dict[str, socket.socket], stack: ExitStack
+    ) -> None:
+        if listener := listeners.get("metrics"):
+            from zcachefs.service.metrics import Metrics
+
+            self._servers.append((listener, Metrics(namespace).serve, _MOST_CONNECTIONS, b""))
+
+    async def _serve(self) -> None:
+        stop = trio.Event()
+        with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
+
+            async def stop_on_signal() -> None:
+                if not self._signalled:
+                    await anext(signals)
+                stop.set()
+
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(stop_on_signal)
+                nursery.start_soon(notify.feed_watchdog)
+                for server in self._servers:
+                    nursery.start_soon(accept, *server)
+                if self._session:
+                    nursery.start_soon(self._session.serve, stop)
+                nursery.start_soon(self._announce)
+                await stop.wait()
+                nursery.cancel_scope.cancel()
+
+    async def _announce(self) -> None:
+        options = self._options
+        if self._session:
+            with suppress(OSError):  # Unmounted already.
+                await self._session.probe()
+        places = options.mountpoint, options.memcached, options.nbd, options.metrics
+        where = ", ".join(str(place) for place in places if place) or "its control socket"
+        log.info("serving %s at %s", options.device, where)
+        notify.notify("READY=1")
+        self._on_ready()
+
+    def _note_signal(self, *_: object) -> None:
+        self._signalled = True
+
+
+def _make_directories(path: Path, undo: ExitStack) -> None:
+    for each in reversed((path, *path.parents)):
+        if not each.exists():
+            try:
+                each.mkdir()
+            except OSError as error:
+                raise UsageError(f"cannot make mountpoint {path}: {error.strerror}") from None
+            undo.callback(_remove_if_empty, each)
+
+
+def _remove_if_empty(directory: Path) -> None:
+    with suppress(OSError):
+        directory.rmdir()

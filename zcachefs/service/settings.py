@@ -1,0 +1,27 @@
+"""What a service is asked to do."""
+
+from dataclasses import dataclass, field
+
+from zcachefs.cache.settings import FormatOptions, RunOptions
+from zcachefs.service.addresses import Address
+
+
+@dataclass(frozen=True)
+class ServiceOptions:
+    device: str
+    wanted: FormatOptions = field(repr=False)
+    run: RunOptions
+    mountpoint: str | None = None
+    mount_options: tuple[str, ...] = ()
+    memcached: Address | None = None
+    metrics: Address | None = None
+    nbd: Address | None = None
+    origin: str | None = None
+    read_only: bool = False
+    write_around: bool = False
+    discard_cached: bool = False
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for two requests to run the same service, format options aside."""
+        return repr(self)
