@@ -20,6 +20,4 @@ async def call(function: Callable[[*Args], Result], *args: *Args) -> Result:
         pass
     finally:
         this_thread.may_block = True
-    with trio.CancelScope(shield=True):
-        result = await trio.to_thread.run_sync(function, *args)
-    return result
+    return await trio.to_thread.run_sync(function, *args)

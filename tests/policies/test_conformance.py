@@ -128,12 +128,13 @@ def test_an_open_file_is_not_evicted(rig):
 
 def test_a_file_that_lost_a_part_is_absent_as_a_whole(rig):
     size = rig.cache.max_value_bytes * 2 // 3
-    for number in range(8):
+    count = 20 * MIB // size
+    for number in range(count):
         rig.set(b"file%d" % number, value_of(number, size))
     listed = rig.names()
-    assert b"file7" in listed
+    assert b"file%d" % (count - 1) in listed
     assert b"file0" not in listed
-    for number in range(8):
+    for number in range(count):
         name = b"file%d" % number
         assert (rig.cache.stat(rig.cache.root, name) is not None) == (name in listed)
         assert rig.get(name) == (value_of(number, size) if name in listed else None)

@@ -123,10 +123,11 @@ class Conformance:
                 device.write(FIRST, page * PAGE_BYTES, PAGE)
             assert list(reads) == [data[offset : offset + 700] for offset in offsets]
 
-    def test_a_direct_read_never_waits_on_an_event_loop(self, device, path):
+    def test_a_direct_read_never_waits_on_an_event_loop(self, device, path, monkeypatch):
         device.write(FIRST, 0, PAGE)
+        monkeypatch.setattr(blocking.this_thread, "may_block", False)
         try:
-            data = blocking.attempt(device.read, FIRST, 0, PAGE_BYTES)
+            data = device.read(FIRST, 0, PAGE_BYTES)
         except blocking.WouldBlock:
             data = None
         assert data in ([None] if self.direct or not os.path.isfile(path) else [None, PAGE])

@@ -70,6 +70,11 @@ class DirectoryTree:
         """Ids must be durably leased before use, or after a crash a new directory could get the id
         of a forgotten one, and its keys."""
 
+    def top_directory(self, space: int) -> int:
+        folder = self.by_id.get(space)
+        line = list(folder.ancestry()) if folder else []
+        return line[-2].id if len(line) > 1 else 0
+
     def lease_ids(self) -> int:
         """Returns what to set `usable_ids` to, once the journal is committed."""
         if self._next_id + _LEASE > _LAST_ID:

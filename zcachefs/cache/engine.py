@@ -222,6 +222,8 @@ class Engine:
             random=Random(self.run.seed),
             counters=self.counters,
             catalog=self._catalog,
+            top_directory=self.tree.top_directory,
+            background=self.run.background,
             wake=self._wake,
         )
 

@@ -64,7 +64,7 @@ def restore(engine: Engine) -> Recovery:
             if region.owner == owner
             and (start := recovery.checkpointed.get(region.id, 0)) < region.length
         ]
-        store.restore(sections.next_section(), Recovered(fresh, void_below))
+        store.restore(sections.next_section(), Recovered(fresh, void_below, saved.stopped))
         for space in spaces_gone:
             store.drop_space(space)
     return recovery

@@ -31,8 +31,10 @@ class Collector:
         """Bring the empty zones up to the low watermark, or raise `NoSpaceError`."""
         zones = self._storage.zones
         attempts = 2 * zones.data_zone_count
-        while len(zones.empty) < watermarks.low:
-            self._collecting = True
+        # What is reclaimed while the journal is broken, a crash would show as damage.
+        owners = () if self._storage.journal.broken else self._owners.values()
+        while len(zones.empty) < watermarks.low or any(each.is_over_share() for each in owners):
+            self._collecting |= len(zones.empty) < watermarks.low
             attempts -= 1
             if not attempts or not self.collect():
                 raise NoSpaceError(

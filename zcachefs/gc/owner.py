@@ -22,6 +22,9 @@ class Owner(Protocol):
         written again costs 1, and a valid byte that would be lost costs its `freshness`.
         """
 
+    def is_over_share(self) -> bool:
+        """Whether to reclaim even though zones are empty. Then `appraise` must offer one."""
+
     def reclaim(self, region: Region) -> Verdict:
         """Decide a region's fate, first rewriting whatever should outlive it. Lock not held.
 

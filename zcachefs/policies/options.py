@@ -61,6 +61,10 @@ def share(low: float = 0, high: float = 1) -> Callable[[str], float]:
     return parse
 
 
+def or_auto(parse: Callable[[str], OptionValue]) -> Callable[[str], OptionValue]:
+    return lambda text: text if text == "auto" else parse(text)
+
+
 def parse_options(
     policy: str, known: Iterable[Option], given: Mapping[str, object]
 ) -> dict[str, OptionValue]:

@@ -50,6 +50,10 @@ class Environment:
     random: Random
     counters: Counters
     catalog: Catalog
+    top_directory: Callable[[int], int]
+    """The id of the top-level directory that a space lies under, or 0."""
+    background: bool
+    """False when a run must be repeatable: then a store starts no thread of its own."""
     wake: Callable[[], None]
     """Tells the background thread that `has_work` has become true."""
 
@@ -66,6 +70,8 @@ class Recovered:
     """The store's regions that have grown, oldest first, each with its length at the checkpoint."""
     invalidations: VersionTable
     """For each of these keys, the versions below the one given are void."""
+    clean: bool
+    """The checkpoint was made by a stop, and the cache has not been opened since."""
 
 
 @dataclass

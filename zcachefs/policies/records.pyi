@@ -3,6 +3,8 @@ CHUNKED: int
 TOMBSTONE: int
 """A flag for stores that must write a deletion down. The upper four bits are theirs too."""
 CHUNK_SPACE: int
+STORE_SPACE: int
+"""No directory's: a small store may journal invalidations of its own in it."""
 MAX_NAME_BYTES: int
 
 class Record:

@@ -12,6 +12,7 @@ from zcachefs.errors import DamageError
 CHUNKED = FLAG_CHUNKED
 TOMBSTONE = FLAG_TOMBSTONE
 CHUNK_SPACE = 0
+STORE_SPACE = 0xFFFFFFFF
 MAX_NAME_BYTES = 255
 
 cdef object murmur = mmh3_x64_128_utupledigest

@@ -14,7 +14,7 @@ from zcachefs.zstorage.metalog import SavedLog
 from zcachefs.zstorage.sequence import SECOND
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
-from zcachefs.zstorage.zones import Group
+from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES, Group
 
 _UNSEEN_REGION_IDS = 4096
 """Skipped after a crash, for regions that were opened and left no trace."""
@@ -118,9 +118,10 @@ class Recovery:
         storage, zones, device = self.storage, self.storage.zones, self.storage.device
         if not self.log.stopped:
             device.flush()  # What we found may so far be only in the page cache.
+        tails = sorted(self._tails.items(), key=lambda item: -item[1].stamp)
         resumed = {
             tail.zone: (key, tail)
-            for key, tail in self._tails.items()
+            for key, tail in reversed(tails[: device.geometry.max_active - METADATA_ACTIVE_ZONES])
             if tail.zone not in zones.failed and storage.zmap.in_zone(tail.zone)
         }
         for zone in device.active - {*resumed, self.log.chain[-1]}:

@@ -140,7 +140,7 @@ class ZStorage:
 
         def write() -> None:
             region = self.zmap.get(region_id)
-            if offset and region and not self._can_extend(stream, region, size):
+            if offset and region and not self.can_extend(stream, region, size):
                 region = self._copy(region, stream, room_needed)
             if offset and not region:
                 return
@@ -174,7 +174,7 @@ class ZStorage:
             self.journal.commit()
         self.zones.release(zone)
 
-    def _can_extend(self, stream: Stream, region: Region, size: int) -> bool:
+    def can_extend(self, stream: Stream, region: Region, size: int) -> bool:
         return (
             stream.zone == region.zone
             and self.device.zones[region.zone].written == region.offset + region.length

@@ -94,7 +94,7 @@ def test_a_signature_in_a_conventional_zone_is_named(drive):
 
 def test_the_second_anchor_serves_while_the_first_is_reset(drive):
     superblock = stamp(drive)
-    run("zbd", "reset", "-l", str(MIB), drive)
+    run("blkzone", "reset", "--count=1", drive)
     device, found = attach(drive)
     device.close()
     assert found == superblock

@@ -69,6 +69,8 @@ class Lane:
             self.sealed.popleft()
             if not storage.zmap.get(buffer.region):  # Found damaged as it left a failed zone.
                 self._env.counters.departed["damaged"] += self._index.drop_region(buffer.region)
+                if self.filling and self.filling.region == buffer.region:
+                    self.filling = None
             elif usage := self._index.usages.get(buffer.region):
                 usage.buffers = usage.buffers[1:]
 

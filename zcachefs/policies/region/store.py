@@ -113,6 +113,9 @@ class RegionStore:
     def appraise(self, zones: list[list[Region]]) -> list[float]:
         return self._eviction.costs(zones)
 
+    def is_over_share(self) -> bool:
+        return False
+
     def reclaim(self, region: Region) -> Verdict:
         usage = self.index.usages.get(region.id)
         if usage is None or not usage.live_bytes:

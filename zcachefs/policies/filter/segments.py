@@ -1,0 +1,244 @@
+"""The flash side: segments in a FIFO, and the tables that find their objects.
+
+A table cannot be resized, since it holds no keys. When one no longer suits, later segments get a
+new one, and the old goes with its last segment.
+"""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from zcachefs.policies.filter.choices import HASH_FUNCTIONS, NO_PAGE, Choices, page_of
+from zcachefs.policies.protocol import Environment
+from zcachefs.policies.records import Record
+from zcachefs.policies.small import ribbon
+from zcachefs.policies.small.buffers import SHADOWS
+from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
+from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter, scan_region
+from zcachefs.policies.small.voids import Voids
+from zcachefs.zstorage.device import PAGE_BYTES
+
+_FILTER_BITS = 9
+_LOAD, _MOST_LOAD = 0.85, 0.93
+_FIRST_TABLE_SEGMENTS = 128
+_GROWTH = 8
+_OFFERED_SHARE = 1.03
+"""Of a segment's room: with a few more on offer than fit, some are there to fill the gaps."""
+_BYTES_A_SEGMENT = 500
+_BLOB_BYTES = 1 << 16
+
+
+@dataclass(slots=True, eq=False)
+class Segment:
+    run: Run
+    page_count: int
+    bytes_an_object: float
+    objects: int = 0
+    number: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Table:
+    choices: Choices
+    segments: dict[int, Segment] = field(default_factory=dict)
+
+
+Place = tuple[Table, int, Segment, int]
+"""With the slot and the page's number."""
+
+
+class Segments:
+    def __init__(self, env: Environment) -> None:
+        self._env = env
+        self._storage = env.storage
+        self.tables: tuple[Table, ...] = ()
+        """Newest first."""
+        self.by_region: dict[int, tuple[Table, Segment]] = {}
+        """Oldest first."""
+        self.written_bytes = self.filled_bytes = 0
+
+    def __iter__(self) -> Iterator[Segment]:
+        return iter([each for table in self.tables for each in list(table.segments.values())])
+
+    @property
+    def memory_bytes(self) -> int:
+        return len(self.by_region) * BYTES_A_REGION + sum(
+            len(table.choices.data)
+            + sum(
+                8 + (len(each) + _BYTES_A_SEGMENT if each else 0) for each in table.choices.filters
+            )
+            for table in self.tables
+        )
+
+    def places(self, key_hash: int) -> list[Place]:
+        return [
+            (table, slot, segment, page_of(key_hash, hash_id, segment.page_count))
+            for table in self.tables
+            for slot, number, hash_id in table.choices.candidates(key_hash)
+            if (segment := table.segments.get(number))
+        ]
+
+    def find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        """No more than one version of a key has an entry, so the order does not matter."""
+        for table, slot, segment, number in self.places(key_hash):
+            page = segment.run.page(self._storage, number)
+            if page and (found := page.find(space, name)):
+                if use:
+                    table.choices.touch(slot)
+                return found[0]
+        return None
+
+    def invalidate(self, key_hash: int, version: int) -> bool:
+        """Clear the entries of a key's older versions. False if a page could not be read."""
+        complete = True
+        for table, slot, segment, number in self.places(key_hash):
+            page = segment.run.page(self._storage, number)
+            complete &= page is not None
+            found = page.records(self._env.hasher, key_hash, key_hash) if page else []
+            if any(record.version < version for record in found):
+                self._clear(table, slot, segment)
+        return complete
+
+    def write(self, records: list[Record]) -> list[Record]:
+        """Write a segment of the records, which come best first. Returns those to offer again."""
+        total_bytes = sum(record.size_bytes for record in records)
+        page_count = max(int(total_bytes / _OFFERED_SHARE / PAYLOAD_BYTES), HASH_FUNCTIONS)
+        best = len(records) * page_count * PAYLOAD_BYTES // max(total_bytes, 1)
+        records = sorted(records[:best], key=lambda each: -each.size_bytes) + records[best:]
+        table, number = self._room_for(len(records), page_count)
+        outcomes = table.choices.place(records, number, page_count, PAYLOAD_BYTES)
+        pages: list[list[Record]] = [[] for _ in range(page_count)]
+        for record, outcome in zip(records, outcomes, strict=True):
+            if outcome >= 0:
+                pages[outcome].append(record)
+        try:
+            with RunWriter(self._env) as writer:
+                for page in pages:
+                    writer.add(page, note=page_count)
+        except BaseException:
+            table.choices.census()
+            raise
+        placed = [record for page in pages for record in page]
+        size_bytes = sum(record.size_bytes for record in placed)
+        self.written_bytes += page_count * PAGE_BYTES
+        self.filled_bytes += size_bytes
+        segment = Segment(writer.run, page_count, size_bytes / max(len(placed), 1), len(placed))
+        self._publish(table, number, segment, array("Q", [each.key_hash for each in placed]))
+        for each in self.tables:
+            each.choices.cool(int(each.choices.count * self._env.options["hot"]))
+        return [each for each, at in zip(records, outcomes, strict=True) if at == NO_PAGE]
+
+    def evacuate(self, region_id: int) -> Iterator[tuple[Record, bool]]:
+        """Clear the entries of a region's records, and give each with whether it was hot."""
+        table, segment = self.by_region[region_id]
+        for _, page in scan_region(self._storage, region_id):
+            for record in page.records(self._env.hasher):
+                for slot, number, hash_id in table.choices.candidates(record.key_hash):
+                    at = page_of(record.key_hash, hash_id, segment.page_count)
+                    if (number, at) == (segment.number, page.number):
+                        yield record, self._clear(table, slot, segment)
+                        break
+
+    def forget(self, region_id: int) -> None:
+        table, segment = self.by_region.pop(region_id)
+        if not any(each in self.by_region for each in segment.run.regions):
+            table.choices.filters[segment.number] = None
+            del table.segments[segment.number]
+            if segment.objects:
+                table.choices.census()
+            self.tables = tuple(each for each in self.tables if each.segments)
+
+    def state(self) -> list[Any]:
+        return [
+            (
+                table.choices.bucket_count,
+                table.choices.segment_bits,
+                [
+                    (each.number, each.run.state(), each.page_count, each.bytes_an_object)
+                    for each in table.segments.values()
+                ],
+            )
+            for table in self.tables
+        ]
+
+    def blobs(self) -> Iterator[bytes]:
+        for table in self.tables:
+            yield from (table.choices.filters[number] or b"" for number in table.segments)
+            for at in range(0, len(table.choices.data), _BLOB_BYTES):
+                yield bytes(table.choices.data[at : at + _BLOB_BYTES])
+
+    def restore(self, state: list[Any], blobs: Iterator[bytes]) -> None:
+        for bucket_count, segment_bits, segments in state:
+            table = Table(Choices(bucket_count, segment_bits))
+            for number, run, page_count, size in segments:
+                segment = Segment(Run.restored(run), int(page_count), float(size), 0, int(number))
+                its_filter = next(blobs)
+                if any(map(self._storage.zmap.get, segment.run.regions)):
+                    self._link(table, segment, its_filter)
+            for at in range(0, len(table.choices.data), _BLOB_BYTES):
+                table.choices.data[at : at + _BLOB_BYTES] = next(blobs)
+            counts = table.choices.census()
+            for segment in table.segments.values():
+                segment.objects = counts[segment.number]
+            self.tables += (table,)
+        self.by_region = dict(sorted(self.by_region.items()))
+
+    def rebuild(self, run: Run, voids: Voids) -> None:
+        """Index a segment written since the checkpoint. What it supersedes goes to the voids."""
+        hashes, numbers, size_bytes, page_count = array("Q"), array("L"), 0, 0
+        for page in run.pages(self._storage):
+            size_bytes, page_count = size_bytes + page.used_bytes, page.note
+            for record in page.records(self._env.hasher):
+                hashes.append(record.key_hash)
+                numbers.append(page.number)
+                if record.flags & SHADOWS:
+                    voids.add(record.key_hash, record.version)
+        if not hashes or not page_count:
+            return
+        table, number = self._room_for(len(hashes), page_count)
+        objects = sum(
+            table.choices.insert(each, number, (at - page_of(each, 0, page_count)) % page_count)
+            for each, at in zip(hashes, numbers, strict=True)
+        )
+        self._publish(
+            table, number, Segment(run, page_count, size_bytes / len(hashes), objects), hashes
+        )
+
+    def pages(self) -> Iterator[Page]:
+        return (page for segment in self for page in segment.run.pages(self._storage))
+
+    def _clear(self, table: Table, slot: int, segment: Segment) -> bool:
+        before = table.choices.count
+        was_hot = table.choices.clear(slot)
+        segment.objects -= before - table.choices.count
+        return was_hot
+
+    def _publish(self, table: Table, number: int, segment: Segment, hashes: "array[int]") -> None:
+        segment.number = number
+        its_filter = ribbon.build(hashes, _FILTER_BITS, segment.run.serial)
+        with self._env.lock:
+            self._link(table, segment, its_filter)
+            if table not in self.tables:
+                self.tables = (table, *self.tables)
+
+    def _link(self, table: Table, segment: Segment, its_filter: bytes) -> None:
+        table.segments[segment.number] = segment
+        table.choices.filters[segment.number] = its_filter
+        for region_id in filter(self._storage.zmap.get, segment.run.regions):
+            self.by_region[region_id] = table, segment
+
+    def _room_for(self, objects: int, page_count: int) -> tuple[Table, int]:
+        """A table and a free segment number in it."""
+        most_segments = self._storage.capacity_bytes // (page_count * PAGE_BYTES) + 1
+        held = sum(len(table.segments) for table in self.tables)
+        segments = min(most_segments * 0.85, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
+        slots = max(segments, 16) * objects / _LOAD
+        for table in self.tables[:1]:
+            choices = table.choices
+            free = (n for n in range(1, len(choices.filters)) if n not in table.segments)
+            has_room = choices.count + objects <= _MOST_LOAD * 8 * choices.bucket_count
+            if has_room and 8 * choices.bucket_count < 3 * slots and (number := next(free, 0)):
+                return table, number
+        segment_bits = min(int(2 * segments + 16).bit_length(), 24)
+        return Table(Choices(int(slots) // 8 + 1, segment_bits)), 1

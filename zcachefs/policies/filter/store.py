@@ -1,0 +1,254 @@
+"""The DRAM tier before the segments: what leaves it, where to, and how it is kept at a stop."""
+
+import json
+import math
+from collections.abc import Iterator
+from itertools import chain
+
+from zcachefs.gc.owner import Verdict, freshness
+from zcachefs.policies.filter import features
+from zcachefs.policies.filter.classifier import Classifier
+from zcachefs.policies.filter.segments import Segments
+from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
+from zcachefs.policies.records import TOMBSTONE, Record, decode
+from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
+from zcachefs.policies.small.packing import slices_of
+from zcachefs.policies.small.pages import Page
+from zcachefs.policies.small.runs import fresh_runs
+from zcachefs.policies.small.store import BufferedStore
+from zcachefs.units import GIB, KIB
+from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.device import PAGE_BYTES
+from zcachefs.zstorage.zmap import Region
+
+_TIER_SHARE_OF_RAM = 0.8
+"""The rest is for building a segment."""
+_MOST_TIER_SHARE_OF_DEVICE = 1 / 6
+"""A clean stop saves the tier, so as much of the device is kept empty."""
+_LEAST_BATCH_BYTES = 96 * KIB
+
+
+class FilterStore(BufferedStore):
+    """The first batch holds the candidates for the next segment; the others are a FIFO."""
+
+    def __init__(self, env: Environment) -> None:
+        super().__init__(env)
+        most_bytes = env.storage.capacity_bytes * _MOST_TIER_SHARE_OF_DEVICE
+        tier_bytes = int(min(env.ram_bytes * _TIER_SHARE_OF_RAM, most_bytes))
+        self._batch_count = max(min(tier_bytes // _LEAST_BATCH_BYTES, 8), 4, tier_bytes // GIB)
+        self._batch_bytes = tier_bytes // self._batch_count
+        self._batches += [self._new_batch(), self._new_batch()]
+        self._segments = Segments(env)
+        self._classifier = Classifier(env)
+        self._under_pressure = False
+
+    def put(self, record: Record) -> bool:
+        batch = self._batch_for(record)
+        must_journal = self._buffers.mark(record, self._on_flash)
+        self._buffers.put(record, batch, features.on_write(self._env.now_ms))
+        self._classifier.written_bytes += record.size_bytes
+        self._classifier.note_write(record.key_hash)
+        return must_journal
+
+    def has_work(self) -> bool:
+        return self._under_pressure
+
+    def work(self) -> None:
+        if self._batches[0].exposed or not self._retire_oldest():
+            self._write_segment()
+        self._classifier.end_round_if_due()
+
+    def flush(self, *, stop: bool) -> None:
+        """Nothing: at a stop the tier goes into the snapshot."""
+
+    def reserve_bytes(self) -> int:
+        return max(self._batch_bytes, 64 * KIB)
+
+    def appraise(self, zones: list[list[Region]]) -> list[float]:
+        """FIFO: the oldest zone is on offer, and any with nothing live."""
+        valid = [sum(self.occupancy(region)[0] for region in zone) for zone in zones]
+        costs = [math.inf if each else 0.0 for each in valid]
+        if any(valid):
+            _, at = min((zones[at][0].id, at) for at, each in enumerate(valid) if each)
+            _, oldest = next(iter(self._segments.by_region.values()))
+            costs[at] = valid[at] * freshness(self._storage, oldest.run.tick)
+        return costs
+
+    def reclaim(self, region: Region) -> Verdict:
+        """Hot objects go back to DRAM, where they must be read again to be written again."""
+        if region.id not in self._segments.by_region:
+            return Verdict.DROP
+        for record, was_hot in self._segments.evacuate(region.id):
+            with self._env.lock:
+                if not (was_hot and self._reinsert(record)):
+                    self._env.counters.departed["evicted"] += 1
+        return Verdict.DROP
+
+    def forget(self, region: Region) -> None:
+        if region.id in self._segments.by_region:
+            before = min(each.run.serial for each in self._segments)
+            self._segments.forget(region.id)
+            if any(each.run.serial == before for each in self._segments):
+                return
+            # Whatever is left was gathered after the oldest segment, now gone, was written.
+            for key_hash, _ in self._each_void():
+                self._voids.lift(key_hash, before)
+
+    def snapshot_bytes(self) -> int:
+        tier = sum(
+            each.live_bytes + (features.SIZE_BYTES + 4) * each.count for each in self._batches
+        )
+        return tier + self._segments.memory_bytes + 16 * self._voids.entry_count
+
+    def snapshot(self, *, stop: bool) -> Section:
+        state = to_json(
+            {"segments": self._segments.state(), "classifier": self._classifier.state()}
+        )
+        tier = self._dump_tier() if stop else ()
+        return chain([state, self._dump_voids()], self._segments.blobs(), tier)
+
+    def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
+        with decoding("the segments and the DRAM tier"):
+            state = json.loads(next(section))
+            self._classifier.restore(state["classifier"])
+            self._load_voids(next(section), recovered)
+            self._segments.restore(state["segments"], section)
+            for run in fresh_runs(self._storage, recovered):
+                self._segments.rebuild(run, self._voids)
+            # After a crash a saved tier may be out of date: changes within it are not journalled.
+            for blob in section if recovered.clean else ():
+                self._load_tier(blob)
+        for key_hash, version in self._each_void():
+            if self._segments.invalidate(key_hash, version):
+                self._voids.lift(key_hash, version)
+
+    def stats(self) -> StoreStats:
+        segments = self._segments
+        in_dram, on_flash = sum(b.objects for b in self._batches), sum(s.objects for s in segments)
+        live_bytes = sum(batch.live_bytes for batch in self._batches)
+        live_bytes += int(sum(each.objects * each.bytes_an_object for each in segments))
+        details = self._classifier.details() | {
+            "objects_in_dram": in_dram,
+            "objects_on_flash": on_flash,
+            "segment_fill": segments.filled_bytes / max(segments.written_bytes, 1),
+        }
+        index_bytes = segments.memory_bytes + self._voids.memory_bytes
+        index_bytes += self._classifier.memory_bytes
+        return StoreStats(in_dram + on_flash, live_bytes, index_bytes, details)
+
+    def occupancy(self, region: Region) -> tuple[int, int]:
+        _, segment = self._segments.by_region.get(region.id, (None, None))
+        if segment is None:
+            return 0, 0
+        share = region.length / (segment.page_count * PAGE_BYTES)
+        valid = math.ceil(segment.objects * segment.bytes_an_object * share)
+        return valid, valid
+
+    def _batch_for(self, record: Record) -> Batch:
+        if not self._batches[-1].fits(record):
+            if len(self._batches) >= self._batch_count - 1:
+                self._under_pressure = True
+                self._env.wake()
+            if len(self._batches) >= self._batch_count:
+                raise BuffersFull
+            self._batches.append(self._new_batch())
+        return self._batches[-1]
+
+    def _on_flash(self, record: Record) -> bool:
+        return any(table.choices.candidates(record.key_hash) for table in self._segments.tables)
+
+    def _find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        record = self._buffers.find(space, key_hash, name, use)
+        in_dram = record is not None
+        record = record or self._segments.find(space, key_hash, name, use)
+        if use:
+            self._classifier.note_lookup(key_hash)
+            if record and in_dram and (packed := self._buffers.extra(record)):
+                packed = self._buffers.extra(record, features.on_read(packed, self._env.now_ms))
+                if packed:
+                    self._classifier.note_read(record, packed)
+        return record
+
+    def _pages(self) -> Iterator[Page]:
+        return self._segments.pages()
+
+    def _new_batch(self) -> Batch:
+        return Batch(self._batch_bytes, self._batch_bytes // 256, 0, features.SIZE_BYTES)
+
+    def _retire_oldest(self) -> bool:
+        """Empty the oldest batch. False if the candidates must be written first."""
+        candidates, oldest, now_ms = self._batches[0], self._batches[1], self._env.now_ms
+        for record in chain.from_iterable(slices_of(oldest)):
+            if record.flags & SHADOWS and not self._segments.invalidate(
+                record.key_hash, record.version
+            ):
+                with self._env.lock:
+                    self._voids.add(record.key_hash, record.version)
+            if record.flags & (HIT | TOMBSTONE) != HIT or 0 < record.expires_ms <= now_ms:
+                continue
+            with self._env.lock:
+                if not self._is_current(record):
+                    continue
+                packed = self._buffers.extra(record)
+                deserves = self._classifier.score(record, packed) > 0
+                batch = candidates if deserves else self._batches[-1]  # CLOCK's second chance.
+                if batch.fits(record):
+                    record.flags &= ~HIT
+                    self._buffers.put(record, batch, packed)
+                    self._env.catalog.note(record)
+                elif deserves:
+                    return False
+        with self._env.lock:
+            self._env.counters.departed["evicted"] += oldest.objects
+            del self._batches[1]
+            self._under_pressure = len(self._batches) >= self._batch_count
+        return True
+
+    def _write_segment(self) -> None:
+        candidates = self._batches[0]
+        candidates.exposed = True
+        with self._env.lock:
+            records = candidates.records(0, candidates.bucket_count)
+            scores = {id(r): self._classifier.score(r, self._buffers.extra(r)) for r in records}
+        records.sort(key=lambda record: -scores[id(record)])
+        left = self._segments.write(records)
+        with self._env.lock:
+            fresh = self._new_batch()
+            for record in left[: len(records) // 2]:
+                if self._is_current(record) and fresh.fits(record):
+                    self._buffers.put(record, fresh, self._buffers.extra(record))
+            self._batches[0] = fresh
+
+    def _is_current(self, record: Record) -> bool:
+        current = self._buffers.find(record.space, record.key_hash, record.name)
+        return current is not None and current.version == record.version
+
+    def _reinsert(self, record: Record) -> bool:
+        key, head = (record.space, record.key_hash, record.name), self._batches[-1]
+        if self._buffers.find(*key) or self._voids.covers(record.key_hash, record.version):
+            return False
+        if not head.fits(record):
+            return False
+        record.flags = HIT
+        self._buffers.put(record, head, features.on_write(self._env.now_ms))
+        self._env.catalog.note(record)
+        return True
+
+    def _dump_tier(self) -> Iterator[bytes]:
+        """Candidates are saved as read, so that they are judged again."""
+        for batch in self._batches:
+            for records in slices_of(batch):
+                for record in records if batch is self._batches[0] else ():
+                    record.flags |= HIT
+                yield b"".join(self._buffers.extra(each) + each.encode() for each in records)
+
+    def _load_tier(self, blob: bytes) -> None:
+        """All of it, even if `--ram` is now less: the first writes then push the excess out."""
+        at = 0
+        while at < len(blob):
+            packed = blob[at : at + features.SIZE_BYTES]
+            record, at = decode(blob, at + features.SIZE_BYTES)
+            record.key_hash = self._env.hasher.hash(record.space, record.name)
+            if not self._batches[-1].fits(record):
+                self._batches.append(self._new_batch())
+            self._buffers.put(record, self._batches[-1], packed)

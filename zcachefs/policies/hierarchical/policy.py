@@ -1,0 +1,36 @@
+"""The `hierarchical` policy and its options."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from zcachefs.policies.hierarchical.shape import Shape
+from zcachefs.policies.hierarchical.store import HierarchicalStore
+from zcachefs.policies.options import Option, choice, integer, or_auto, share, switch
+from zcachefs.policies.protocol import Policy
+from zcachefs.zstorage.device import Geometry
+
+
+def _check(geometry: Geometry, options: Mapping[str, Any]) -> None:
+    Shape.of(geometry, options)
+
+
+POLICY = Policy(
+    name="hierarchical",
+    summary="tiny objects, least DRAM, one read a lookup",
+    options=(
+        Option("mode", "fairywren", choice("fairywren", "kangaroo"), "sets what is left at auto"),
+        Option("large_share", 0.1, share(0, 0.9), "of the device, for values over 2 KiB"),
+        Option("log_share", 0.05, share(0.001, 0.5), "of the rest, for the log"),
+        Option("op", 0.05, share(0.03, 0.8), "of the sets' space, left unused for GC"),
+        Option("object_size", 250, integer(30, 2000), "the typical bytes, which size the filters"),
+        Option("eviction", "rrip", choice("rrip", "fifo"), "within a set"),
+        Option("admit", 1.0, share(0.01), "the probability of entering the log"),
+        Option("threshold", "auto", or_auto(integer(1, 16)), "objects it takes to rewrite a set"),
+        Option("nest", "auto", or_auto(switch), "a set that GC moves takes its waiting objects"),
+        Option("hot_cold", "auto", or_auto(switch), "a set is a hot and a cold subset"),
+        Option("merge_every", 5, integer(1, 100), "writes of the hot subset to one of the cold"),
+    ),
+    small_store=HierarchicalStore,
+    check=_check,
+    variants=({}, {"mode": "kangaroo"}),
+)

@@ -1,0 +1,287 @@
+"""Buffers, log and sets as one store: lookups, migration, GC's questions and recovery."""
+
+import json
+from collections.abc import Iterator
+from itertools import chain
+
+from zcachefs.gc.owner import Verdict
+from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable, Waiting
+from zcachefs.policies.hierarchical.packer import Packer
+from zcachefs.policies.hierarchical.sets import COPIED, Sets, Slot
+from zcachefs.policies.hierarchical.shape import Shape
+from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
+from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
+from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
+from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
+from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
+from zcachefs.policies.small.runs import fresh_runs
+from zcachefs.policies.small.store import BufferedStore
+from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.device import PAGE_BYTES
+from zcachefs.zstorage.zmap import Region
+
+_LEAST_SEGMENTS = 16
+_PAGES_A_WRITE = 64
+_FULL_SHARE = 0.8
+"""Of the sets' bytes. Below it, admission and the threshold let everything through."""
+_HOPELESS_SHARE = 0.985
+"""A zone this live is reclaimed only when space has run out, and moving it would gain nothing."""
+_LAST_RESORT = 1e18
+"""Within its share, the store gives a zone up only if the region store has none to give."""
+_READ_ATTEMPTS = 8
+
+
+class HierarchicalStore(BufferedStore):
+    def __init__(self, env: Environment) -> None:
+        super().__init__(env)
+        geometry = env.storage.device.geometry
+        self._shape = shape = Shape.of(geometry, env.options)
+        self.large_share = shape.large_share
+        self._log = Log(env, shape)
+        self._sets = Sets(env, shape)
+        segment_bytes = max(shape.log_pages // _LEAST_SEGMENTS, 4) * PAGE_BYTES
+        self._batch_bytes = min(env.ram_bytes // 3, segment_bytes, geometry.zone_capacity // 3)
+        self._batches += [self._new_batch(), self._new_batch()]
+        self._pages_a_write = min(_PAGES_A_WRITE, geometry.zone_capacity // PAGE_BYTES // 2)
+        self._migration: Iterator[None] | None = None
+        self._changes = 0
+        """Tells a reader that its key may have moved past it."""
+
+    def has_work(self) -> bool:
+        return self._batches[0].exposed or self._migration is not None
+
+    def work(self) -> None:
+        """Migrating as late as possible lets the most objects gather for each set."""
+        if self._migration is None and not self._log.is_over:
+            self._thin_out(self._batches[0])
+            self._write_segment()
+            return
+        migration, self._migration = self._migration or self._migrate(), None
+        for _ in migration:  # If it fails it starts afresh.
+            self._migration = migration
+            break
+
+    def flush(self, *, stop: bool) -> None:
+        while stop and any(batch.count for batch in self._batches):
+            self._batches[0].exposed = True
+            self._write_segment()
+
+    def reserve_bytes(self) -> int:
+        return self._shape.lanes * self._storage.zones.capacity
+
+    def is_over_share(self) -> bool:
+        slots = self._sets.by_region
+        if len(slots) <= self._shape.set_zones:
+            return False
+        zones = {region.zone for region in map(self._storage.zmap.get, slots) if region}
+        return len(zones) > self._shape.set_zones or self._sets.is_short_of_slots
+
+    def appraise(self, zones: list[list[Region]]) -> list[float]:
+        in_log = {region for each in self._log.segments.values() for region in each.run.regions}
+        over, costs = self.is_over_share(), []
+        for zone in zones:
+            slots = [slot for each in zone if (slot := self._sets.by_region.get(each.id))]
+            live_share = (
+                sum(slot.pages for slot in slots) * PAGE_BYTES / self._storage.zones.capacity
+            )
+            if any(region.id in in_log for region in zone):
+                costs.append(3 * _LAST_RESORT)
+            elif over and slots:
+                costs.append(live_share - 2)
+            else:
+                costs.append(_LAST_RESORT * (1 + live_share) if live_share else 0.0)
+        return costs
+
+    def reclaim(self, region: Region) -> Verdict:
+        """Kangaroo copies the live sets. Under nest packing each takes its waiting objects."""
+        slot = self._sets.by_region.get(region.id)
+        if not slot or slot.pages * PAGE_BYTES > _HOPELESS_SHARE * self._storage.zones.capacity:
+            return Verdict.DROP
+        packer = self._packer()
+        for page in self._sets.live_pages(slot):
+            number = page.number // self._shape.lanes
+            if self._shape.nests and self._log.index.entries(number):
+                packer.rewrite(number, self._log.waiting(number), page)
+            else:
+                packer.copy(page)
+            if len(packer.updates) >= self._pages_a_write:
+                packer.finish("gc", self._note_change)
+                packer = self._packer()
+        packer.finish("gc", self._note_change)
+        return Verdict.DROP
+
+    def forget(self, region: Region) -> None:
+        if slot := self._sets.by_region.get(region.id):
+            self._sets.forget(slot)
+
+    def snapshot_bytes(self) -> int:
+        buffered = self._voids.entry_count + sum(batch.count for batch in self._batches)
+        return len(self._sets.index.data) + self._log.index.memory_bytes + 16 * buffered
+
+    def snapshot(self, *, stop: bool) -> Section:
+        state = to_json({"log": self._log.state(), "sets": self._sets.state()})
+        return chain([state, self._dump_voids()], self._log.blobs(), self._sets.blobs())
+
+    def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
+        with decoding("the log and the sets"):
+            state = json.loads(next(section))
+            self._load_voids(next(section), recovered)
+            self._log.restore(state["log"], section)
+            self._sets.restore(state["sets"], section)
+            self._sets.catch_up(recovered, self._voids)
+            for run in fresh_runs(self._storage, recovered):
+                self._log.add(read_packed(self._env, run, self._voids))
+            for space, key, stamp in recovered.invalidations:
+                if space == STORE_SPACE and key < COPIED:
+                    self._log.consume_before(key // self._shape.lanes, stamp)
+        for key_hash, version in self._each_void():
+            if not self._may_hold(key_hash):
+                self._voids.lift(key_hash, version)
+
+    def stats(self) -> StoreStats:
+        log, sets = self._log, self._sets
+        parts: list[Batch | Segment | Slot] = [*self._batches, *log.segments.values()]
+        parts += sets.by_region.values()
+        objects, live_bytes = sum(p.objects for p in parts), sum(p.live_bytes for p in parts)
+        details = {
+            "sets": self._shape.set_count,
+            "log_index_bytes": log.memory_bytes,
+            "set_index_bytes": sets.address_bytes,
+        }
+        index_bytes = log.memory_bytes + sets.memory_bytes + self._voids.memory_bytes
+        return StoreStats(max(objects, 0), max(live_bytes, 0), index_bytes, details)
+
+    def occupancy(self, region: Region) -> tuple[int, int]:
+        if slot := self._sets.by_region.get(region.id):
+            return slot.pages * PAGE_BYTES, 0
+        return region.length, 0
+
+    def _batch_for(self, record: Record) -> Batch:
+        front, rear = self._batches
+        if not front.exposed and not front.fits(record):
+            front.exposed = True
+            self._env.wake()
+        if front.exposed and not rear.fits(record):
+            raise BuffersFull
+        return rear if front.exposed else front
+
+    def _on_flash(self, record: Record) -> bool:
+        return self._may_hold(record.key_hash)
+
+    def _may_hold(self, key_hash: int) -> bool:
+        lanes, locate = self._shape.lanes, self._sets.index.locate
+        hot = self._shape.set_of(key_hash) * lanes
+        in_sets = locate(hot, key_hash) or locate(hot + lanes - 1, key_hash)
+        return bool(in_sets or self._log.index.segments(key_hash, False))
+
+    def _find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        for _ in range(_READ_ATTEMPTS):
+            changes = self._changes
+            try:
+                record = (
+                    self._buffers.find(space, key_hash, name, use)
+                    or self._log.find(space, key_hash, name, use)
+                    or self._find_in_sets(space, key_hash, name, use)
+                )
+            except Unreadable:
+                record = None
+            if changes == self._changes:
+                return record
+        return None
+
+    def _find_in_sets(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        sets, hot = self._sets, self._shape.set_of(key_hash) * self._shape.lanes
+        for subset in range(hot, hot + self._shape.lanes):
+            address = sets.index.locate(subset, key_hash)
+            page = sets.page_at(subset, address) if address else None
+            if page and (found := page.find(space, name)):
+                if use:
+                    sets.index.note_hit(subset, found[1])
+                return found[0]
+        return None
+
+    def _pages(self) -> Iterator[Page]:
+        """In the direction in which objects move."""
+        for segment in list(self._log.segments.values()):
+            yield from segment.run.pages(self._storage)
+        lanes = self._shape.lanes
+        for hot in range(0, self._shape.set_count * lanes, lanes):
+            changes = -1
+            while changes != self._changes:
+                changes = self._changes
+                pages = [self._sets.page_of(subset) for subset in range(hot, hot + lanes)]
+            yield from filter(None, pages)
+
+    def _new_batch(self) -> Batch:
+        return Batch(self._batch_bytes, self._batch_bytes // 256)
+
+    def _packer(self) -> Packer:
+        return Packer(self._env, self._shape, self._log, self._sets, self._voids)
+
+    def _note_change(self) -> None:
+        self._changes += 1
+
+    def _is_full(self) -> bool:
+        live_bytes = sum(slot.live_bytes for slot in self._sets.by_region.values())
+        return live_bytes > _FULL_SHARE * self._shape.set_count * self._shape.lanes * PAYLOAD_BYTES
+
+    def _thin_out(self, batch: Batch) -> None:
+        """Kangaroo's admission to the log. It spares what was read or may hide an old version."""
+        probability, random = self._env.options["admit"], self._env.random.random
+        for records in slices_of(batch) if probability < 1 and self._is_full() else ():
+            with self._env.lock:
+                for record in records:
+                    now = self._buffers.find(record.space, record.key_hash, record.name)
+                    if now and not now.flags & (SHADOWS | HIT) and random() >= probability:
+                        self._buffers.discard(record)
+                        self._env.counters.departed["evicted"] += 1
+
+    def _write_segment(self) -> None:
+        contents = write_packed(self._env, self._batches[0])
+        with self._env.lock:
+            self._log.add(contents)
+            self._batches[:] = [self._batches[1], self._new_batch()]
+
+    def _migrate(self) -> Iterator[None]:
+        """Move the oldest segments' objects to their sets. Pauses after each write."""
+        log, packer = self._log, self._packer()
+        oldest = log.oldest()
+        threshold = self._shape.threshold if self._is_full() else 1
+        for partition in range(log.index.partition_count):
+            for number in log.index.sets_in(partition, *oldest):
+                waiting = log.waiting(number)
+                if self._must_rewrite(number, waiting, threshold, packer):
+                    packer.rewrite(number, waiting)
+                else:
+                    self._readmit(waiting)
+                if len(packer.updates) >= self._pages_a_write:
+                    packer.finish("data", self._note_change)
+                    yield
+                    packer = self._packer()
+        packer.finish("data", self._note_change)
+        with self._env.lock:
+            self._note_change()
+            log.drop(*oldest)
+            self._note_change()
+
+    def _must_rewrite(self, number: int, waiting: Waiting, threshold: int, packer: Packer) -> bool:
+        """Below the threshold too, if dropping a record would uncover an older version."""
+        if len(waiting.sources) >= threshold or waiting.lost_tags:
+            return True
+        hot = number * self._shape.lanes
+        subsets = range(hot, hot + self._shape.lanes)
+        return any(packer.may_hold(subset, waiting.records) for subset in subsets)
+
+    def _readmit(self, waiting: Waiting) -> None:
+        for record in waiting.records:
+            if record.flags & HIT and not record.flags & TOMBSTONE:
+                with self._env.lock:
+                    batch = self._batches[self._batches[0].exposed]
+                    if (
+                        not self._buffers.find(record.space, record.key_hash, record.name)
+                        and not self._voids.covers(record.key_hash, record.version)
+                        and batch.fits(record)
+                    ):
+                        record.flags = 0
+                        self._buffers.put(record, batch)
+                        self._env.catalog.note(record)

@@ -1,0 +1,88 @@
+"""The packed layout: sorted pages, and a ribbon filter a group, all in DRAM."""
+
+import math
+from collections.abc import Iterator
+
+from zcachefs.policies.protocol import Environment
+from zcachefs.policies.records import Record
+from zcachefs.policies.setgroup.group import Group
+from zcachefs.policies.small import fences, ribbon
+from zcachefs.policies.small.buffers import Batch, Buffers
+from zcachefs.policies.small.packing import Contents, read_packed, write_packed
+from zcachefs.policies.small.runs import Run
+from zcachefs.policies.small.voids import Voids
+
+_BYTES_A_BUCKET = 256
+_WRITEBACK_SHARE = 1 / 16
+"""Of a batch, kept back for hot objects."""
+_WASTED_READS = 0.8
+"""For a miss, over all groups: the filters get as many bits as that takes."""
+_LEAST_FILTER_BITS = 6
+
+
+class PackedLayout:
+    def __init__(self, env: Environment, batch_bytes: int) -> None:
+        self._env = env
+        self._batch_bytes = batch_bytes
+        self._index: tuple[tuple[Group, ...], tuple[bytes, ...]] = (), ()
+        self.groups: tuple[Group, ...] = ()
+        self.group_bytes = batch_bytes * 3 // 2  # Records of a third of a page fill it worst.
+        group_count = env.storage.capacity_bytes * 0.9 / batch_bytes
+        self._bits = max(math.ceil(math.log2(group_count / _WASTED_READS)), _LEAST_FILTER_BITS)
+
+    def new_batch(self) -> Batch:
+        batch = Batch(self._batch_bytes, self._batch_bytes // _BYTES_A_BUCKET)
+        batch.limit_bytes -= int(self._batch_bytes * _WRITEBACK_SHARE)
+        return batch
+
+    def batch_for(self, record: Record, buffers: Buffers) -> Batch | None:
+        batch = buffers.batches[buffers.batches[0].exposed]
+        return batch if batch.fits(record) else None
+
+    def write(self, batch: Batch) -> Group:
+        return self._group_of(write_packed(self._env, batch))
+
+    def rebuild(self, run: Run, voids: Voids) -> Group:
+        return self._group_of(read_packed(self._env, run, voids))
+
+    def adopt(self, groups: tuple[Group, ...]) -> None:
+        self.groups = groups
+        self._index = groups, tuple(group.filter for group in groups)
+
+    def may_hold(self, key_hash: int) -> bool:
+        return ribbon.first_holder(self._index[1], key_hash, 0) >= 0
+
+    def candidates(self, key_hash: int) -> Iterator[tuple[Group, int]]:
+        groups, filters = self._index
+        at = -1
+        while (at := ribbon.first_holder(filters, key_hash, at + 1)) >= 0:
+            group = groups[at]
+            for page in fences.pages_of(group.fences, key_hash, key_hash):
+                yield group, group.run.starts[0] + page
+
+    def cool(self, group: Group) -> None:
+        """With no index cache to tell what is recent, only `hotness` limits how old a hit is."""
+
+    def has_work(self) -> bool:
+        return False
+
+    def work(self) -> None:
+        pass
+
+    def regions(self) -> Iterator[int]:
+        return iter(())
+
+    def memory_bytes(self) -> int:
+        return 0
+
+    def state(self) -> None:
+        return None
+
+    def restore(self, state: None) -> None:
+        pass
+
+    def _group_of(self, contents: Contents) -> Group:
+        hashes, run = contents.hashes, contents.run
+        its_filter = ribbon.build(hashes, self._bits, run.serial)
+        counts = contents.objects, contents.live_bytes, len(hashes)
+        return Group(run, *counts, its_filter, contents.fences)

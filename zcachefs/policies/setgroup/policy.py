@@ -1,0 +1,21 @@
+"""The `setgroup` policy and its options."""
+
+from zcachefs.policies.options import Option, choice, integer, share, switch
+from zcachefs.policies.protocol import Policy
+from zcachefs.policies.setgroup.store import SetGroupStore
+
+POLICY = Policy(
+    name="setgroup",
+    summary="tiny objects, a few bits of DRAM each, WA near 1",
+    options=(
+        Option("layout", "packed", choice("packed", "sets"), "sorted pages, or the paper's sets"),
+        Option("writeback", True, switch, "hot objects of the oldest group are written again"),
+        Option("hotness", 0.3, share(), "the oldest share of the pool, in which hits are noted"),
+        Option("queue", True, switch, "sets: a second buffered group takes what the first cannot"),
+        Option("delay", 100, integer(0, 10_000), "sets: early evictions a flush, per 1,000 sets"),
+        Option("cooling", 0.1, share(0.01), "sets: the share of the pool written between coolings"),
+        Option("index_cache", 0.5, share(), "sets: the share of the filters kept in DRAM"),
+    ),
+    small_store=SetGroupStore,
+    variants=({}, {"layout": "sets"}),
+)

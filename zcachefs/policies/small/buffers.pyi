@@ -1,0 +1,54 @@
+from collections.abc import Callable
+
+from zcachefs.policies.records import Record
+
+HIT: int
+"""A record's flag: it was read while in a buffer."""
+SHADOWS: int
+"""A record's flag: the device may hold an older version, so it must not vanish without trace."""
+SLOT_BYTES: int
+"""What a record costs in a batch beside its body and the extra bytes."""
+
+class Batch:
+    """An arena of records in hash buckets, each a range of hashes of at most `bucket_bytes`."""
+
+    limit_bytes: int
+    """May be set below the size, to keep room back."""
+    born: int
+    """The sequence number when it was made."""
+    exposed: bool
+    """It is being written, so its records may be on the device too."""
+    def __init__(
+        self, size_bytes: int, bucket_count: int, bucket_bytes: int = 0, extra_bytes: int = 0
+    ) -> None: ...
+    @property
+    def bucket_count(self) -> int: ...
+    @property
+    def count(self) -> int: ...
+    @property
+    def objects(self) -> int:
+        """Tombstones aside."""
+    @property
+    def live_bytes(self) -> int: ...
+    def fits(self, record: Record) -> bool: ...
+    def records(self, first: int, count: int) -> list[Record]:
+        """Of so many buckets, in the order of their hashes."""
+    def bucket_of(self, key_hash: int) -> int: ...
+    def shadows(self) -> bytes:
+        """For `Voids.load`: the records that have the flag."""
+    def drop_space(self, space: int) -> None: ...
+
+class Buffers:
+    """A key is in at most one of the batches."""
+
+    @property
+    def batches(self) -> list[Batch]: ...
+    def find(self, space: int, key_hash: int, name: bytes, use: bool = False) -> Record | None: ...
+    def mark(self, record: Record, on_flash: Callable[[Record], bool]) -> bool:
+        """Give a new version its `SHADOWS` flag. True if the journal has yet to be told."""
+    def put(self, record: Record, batch: Batch, extra: bytes = b"") -> None:
+        """In place of the key's other version. It must fit."""
+    def discard(self, record: Record) -> None:
+        """Whichever version of its key is here."""
+    def extra(self, record: Record, new: bytes | None = None) -> bytes:
+        """Get or set the bytes kept beside the key; empty if it is not here."""

@@ -1,0 +1,70 @@
+"""The packed layout: a batch sorted by hash, its pages back to back, and a fence for each page."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from zcachefs.policies.protocol import Environment
+from zcachefs.policies.records import TOMBSTONE, Record
+from zcachefs.policies.small import fences
+from zcachefs.policies.small.buffers import Batch
+from zcachefs.policies.small.pages import count_fitting
+from zcachefs.policies.small.runs import Run, RunWriter
+from zcachefs.policies.small.voids import Voids
+
+_BUCKETS_A_SLICE = 512
+_LAST_HASH = (1 << 64) - 1
+
+
+def slices_of(batch: Batch) -> Iterator[list[Record]]:
+    """Its records in the order of their hashes, a few at a time."""
+    for first in range(0, batch.bucket_count, _BUCKETS_A_SLICE):
+        yield batch.records(first, _BUCKETS_A_SLICE)
+
+
+@dataclass
+class Contents:
+    """What an index is built from, once a run is on the device."""
+
+    run: Run
+    hashes: "array[int]" = field(default_factory=lambda: array("Q"))
+    firsts: "array[int]" = field(default_factory=lambda: array("Q"))
+    objects: int = 0
+    live_bytes: int = 0
+
+    @property
+    def fences(self) -> bytes:
+        return fences.build(self.firsts)
+
+
+def write_packed(env: Environment, batch: Batch) -> Contents:
+    with RunWriter(env) as writer:
+        contents = Contents(writer.run, objects=batch.objects, live_bytes=batch.live_bytes)
+        waiting: list[Record] = []
+        for records in slices_of(batch):
+            contents.hashes.extend([record.key_hash for record in records])
+            waiting += records
+            at = 0
+            while at + (count := count_fitting(waiting, at)) < len(waiting):
+                contents.firsts.append(waiting[at].key_hash)
+                writer.add(waiting[at : at + count])
+                at += count
+            del waiting[:at]
+        contents.firsts.append(waiting[0].key_hash if waiting else _LAST_HASH)
+        writer.add(waiting)
+    return contents
+
+
+def read_packed(env: Environment, run: Run, voids: Voids | None) -> Contents:
+    """After a crash. A damaged page gets the next one's fence, and so no hashes."""
+    contents = Contents(run)
+    for page in run.pages(env.storage):
+        records = page.records(env.hasher)
+        if voids is not None:
+            voids.lift_for(records)
+        missing = page.number - run.starts[0] + 1 - len(contents.firsts)
+        contents.firsts.extend([records[0].key_hash if records else _LAST_HASH] * missing)
+        contents.hashes.extend([record.key_hash for record in records])
+        contents.objects += sum(not record.flags & TOMBSTONE for record in records)
+        contents.live_bytes += page.used_bytes
+    return contents

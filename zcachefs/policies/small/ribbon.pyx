@@ -1,0 +1,75 @@
+"""A filter for keys that are all known at once: Dillinger and Walzer's homogeneous ribbon.
+
+It errs for about one key in 2**bits, at 1.09 times that many bits a key; a Bloom filter needs 1.44
+times. Each key is an equation over 64 neighbouring unknowns, and the filter is `bits` random
+solutions of them all. The first byte is `bits`; then come the solutions, interleaved by the word.
+"""
+
+from libc.stdint cimport uint8_t, uint64_t
+from libc.string cimport memcpy
+
+from zcachefs.policies.small.bits cimport load, mix, scale
+
+cdef extern from *:
+    int parity "__builtin_parityll"(uint64_t) nogil
+    int trailing_zeros "__builtin_ctzll"(uint64_t) nogil
+
+
+cdef inline uint64_t start_of(uint64_t key_hash, uint64_t blocks) noexcept:
+    return scale(key_hash << 32, 64 * (blocks - 1))
+
+
+cdef inline uint64_t row_of(uint64_t key_hash) noexcept:
+    return key_hash * 0x9E3779B97F4A7C15ULL | 1
+
+
+def build(const uint64_t[::1] hashes, uint8_t bits, uint64_t seed):
+    cdef Py_ssize_t blocks = len(hashes) * (272 + bits) // (256 * 64) + 2, at, bit
+    cdef bytearray system = bytearray(8 * 64 * blocks), ribbon = bytearray(1 + 8 * bits * blocks)
+    cdef uint64_t* rows = <uint64_t*><char*>system
+    cdef char* words = <char*>ribbon + 1
+    cdef uint64_t[256] state
+    cdef uint64_t row, start
+    for at in range(len(hashes)):
+        start, row = start_of(hashes[at], blocks), row_of(hashes[at])
+        while row and rows[start]:
+            row ^= rows[start]
+            if row:
+                start += trailing_zeros(row)
+                row >>= trailing_zeros(row)
+        if row:
+            rows[start] = row
+    for bit in range(bits):
+        state[bit] = 0
+    for at in reversed(range(64 * blocks)):
+        for bit in range(bits):
+            state[bit] <<= 1
+            state[bit] |= parity(state[bit] & rows[at] if rows[at] else mix(mix(seed + bit) + at))
+        if at % 64 == 0:
+            memcpy(words + at // 64 * bits * 8, state, bits * 8)
+    ribbon[0] = bits
+    return bytes(ribbon)
+
+
+cpdef bint may_hold(bytes ribbon, uint64_t key_hash) noexcept:
+    cdef const uint8_t* data = ribbon
+    cdef unsigned int bits = data[0], bit
+    cdef uint64_t blocks = <unsigned int>(len(ribbon) >> 3) // bits if bits else 0
+    if blocks < 2:
+        return True
+    cdef uint64_t start = start_of(key_hash, blocks), row = row_of(key_hash)
+    cdef uint64_t low = row << (start & 63), high = row >> 1 >> (63 - (start & 63))
+    cdef const uint8_t* words = data + 1 + (start >> 6) * bits * 8
+    cdef int wrong = 0
+    for bit in range(bits):
+        wrong |= parity(load(words + 8 * bit) & low ^ load(words + 8 * (bits + bit)) & high)
+        if wrong and bit >= 3:  # Sooner, the branch could not be predicted.
+            break
+    return not wrong
+
+
+def first_holder(tuple ribbons not None, uint64_t key_hash, Py_ssize_t start):
+    for start in range(max(start, 0), len(ribbons)):
+        if may_hold(<bytes?>ribbons[start], key_hash):
+            return start
+    return -1
