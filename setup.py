@@ -1,18 +1,27 @@
 """Builds the Cython kernels; everything else is in pyproject.toml."""
 
 import os
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import setup
 
-kernels = []
-if not os.environ.get("ZCACHEFS_SKIP_KERNELS"):  # scripts/setup builds them in a step of its own
-    kernels = cythonize(
-        "zcachefs/**/*.pyx",
-        build_dir="build/cython",
-        compiler_directives={"language_level": 3, "cdivision": True},
-    )
-    for kernel in kernels:
-        kernel.extra_compile_args += ["-O2", "-g0"]
 
-setup(ext_modules=kernels, options={"build_ext": {"parallel": os.cpu_count()}})
+def kernels():
+    if os.environ.get("ZCACHEFS_SKIP_KERNELS"):  # scripts/setup builds them in a step of its own.
+        return []
+    # A Python module with a .pxd beside it is compiled as it stands.
+    typed = (path.with_suffix(".py") for path in Path("zcachefs").rglob("*.pxd"))
+    extensions = cythonize(
+        ["zcachefs/**/*.pyx", *(str(path) for path in typed if path.exists())],
+        nthreads=os.cpu_count(),
+        build_dir="build/cython",
+        compiler_directives={"language_level": 3, "annotation_typing": False},
+    )
+    for extension in extensions:
+        extension.extra_compile_args += ["-O1", "-g0"]  # As fast as -O2 here, and far sooner built.
+    return extensions
+
+
+if __name__ == "__main__":
+    setup(ext_modules=kernels(), options={"build_ext": {"parallel": os.cpu_count()}})

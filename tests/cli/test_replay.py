@@ -1,16 +1,14 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from tests.running import refusal, zcachefs
-from zcachefs.cache.keys import Keys
-from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import Error
 from zcachefs.policies.registry import built_in_names
-from zcachefs.replay.driver import replay
-from zcachefs.replay.workloads import open_workload
-from zcachefs.units import MIB
+from zcachefs.replay.player import Player, TraceClock
+from zcachefs.replay.requests import GET, SET
 
 TRACES = Path(__file__).resolve().parents[3] / "shared" / "traces"
 
@@ -40,17 +38,15 @@ def test_every_policy_replays_the_same_way_twice(tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_stale_hit_is_caught(monkeypatch):
-    first, whole = {}, Keys.whole
-
-    def stale(keys, space, name):
-        record = whole(keys, space, name)
-        return record and first.setdefault(name, record)
-
-    monkeypatch.setattr(Keys, "whole", stale)
-    workload = open_workload("zipf:keys=10,sets=0.5,size=20K")
+def test_a_stale_hit_is_caught(make_rig):
+    cache = make_rig().cache
+    deaf = SimpleNamespace(
+        **{name: getattr(cache, name) for name in ("root", "engine", "get", "default_ttl_ms")},
+        max_value_bytes=999,
+        set=lambda folder, key, *rest: cache.get(folder, key) or cache.set(folder, key, *rest),
+    )
     with pytest.raises(Error, match="a superseded value"):
-        replay(workload, FormatOptions(16 * MIB), RunOptions())
+        Player(deaf, TraceClock()).play([(0, op, b"key", 99, 0) for op in (SET, SET, GET)])
 
 
 @pytest.mark.skipif(not TRACES.is_dir(), reason="the traces are not beside the checkout")

@@ -9,8 +9,9 @@ import pytest
 from tests.faulty import PowerCut
 from tests.model import Model, StaleValue
 from tests.rig import DIRECTORY, value_of
-from zcachefs.cache.engine import Engine
 from zcachefs.units import MIB
+from zcachefs.zstorage import journal
+from zcachefs.zstorage.invalidations import InvalidationBuffer
 
 MEDIA = {"zoned": {"zoned": True}, "image": {}, "no-discard": {"discards": False}}
 
@@ -58,7 +59,12 @@ def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog
 
 
 def test_without_the_journal_the_harness_finds_stale_values(rig, monkeypatch):
-    monkeypatch.setattr(Engine, "_journal_invalidation", lambda *_: None)
+    class Forgetful(InvalidationBuffer):
+        def add(self, *_):
+            pass
+
+    monkeypatch.setattr(journal, "InvalidationBuffer", Forgetful)
+    rig.restart()
     with pytest.raises(StaleValue):
         cut_power_repeatedly(rig, 200, seed=1)
 

@@ -50,18 +50,18 @@ def test_a_name_that_is_replaced_again_and_again_always_reads_whole(services):
 
 
 def patched(statement):
-    code = f"import sys, zcachefs.cli, zcachefs.cache.namespace, zcachefs.fuse.kernel; {statement}"
+    code = f"import sys, zcachefs.cli, zcachefs.cache.files, zcachefs.fuse.kernel; {statement}"
     return sys.executable, "-c", f"{code}; sys.exit(zcachefs.cli.main())"
 
 
 def test_a_bug_in_a_handler_is_eio_and_the_mount_lives(services):
-    mount = services.mount(command=patched("zcachefs.cache.namespace.Namespace.rename = None"))
+    mount = services.mount(command=patched("zcachefs.cache.files.OpenFile.truncate = None"))
     (mount.path / "a").write_text("a")
     with pytest.raises(OSError, match=os.strerror(errno.EIO)):
-        os.rename(mount.path / "a", mount.path / "b")
+        os.truncate(mount.path / "a", 0)
     assert (mount.path / "a").read_text() == "a"
     mount.stop()
-    assert "rename failed" in mount.log
+    assert "setattr failed" in mount.log
     mount.log = ""
 
 

@@ -2,3 +2,7 @@
 
 Fronts get a `Namespace` from `opening.open_cache`, and know nothing below it.
 """
+
+from zcachefs.policies.records import Record
+
+__all__ = ["Record"]

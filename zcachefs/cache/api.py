@@ -20,6 +20,8 @@ Key = TypeVar("Key", bound=bytes | str)
 
 
 def _name(key: bytes | str) -> bytes:
+    if type(key) is bytes and len(key) <= MAX_NAME_BYTES:
+        return key
     if isinstance(key, str):
         key = key.encode(errors="surrogateescape")
     elif isinstance(key, bytes | bytearray | memoryview):
@@ -43,14 +45,12 @@ class Directory:
 
     def __init__(self, namespace: Namespace, path: tuple[bytes, ...]) -> None:
         self._namespace = namespace
-        self._tree = namespace.engine.tree
         self._path = path
-        self._resolve()
+        self._folder = self._made(namespace.root)
+        self._default_ttl_ms = namespace.default_ttl_ms(self._folder)
 
     def get(self, key: bytes | str) -> bytes | None:
         """The last value set, or None."""
-        if self._resolved_at != self._tree.changes:
-            self._resolve()
         record = self._namespace.get(self._folder, _name(key))
         return None if record is None else record.value
 
@@ -58,7 +58,9 @@ class Directory:
         """The hits, under the keys as they were given."""
         if isinstance(keys, str | bytes):
             raise TypeError("get_many takes a collection of keys; use get for one")
-        return {key: value for key in keys if (value := self.get(key)) is not None}
+        names = {key: _name(key) for key in keys}
+        found = self._namespace.get_many(self._folder, list(names.values()))
+        return {key: found[name].value for key, name in names.items() if name in found}
 
     def set(
         self,
@@ -72,16 +74,12 @@ class Directory:
                 value = bytes(memoryview(value))
             except TypeError:
                 raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
-        if self._resolved_at != self._tree.changes:
-            self._resolve()
         ttl_ms = self._default_ttl_ms if ttl is None else _ttl_ms(ttl)
         expires_ms = ttl_ms and self._namespace.now_ms() + ttl_ms
         self._namespace.set(self._folder, _name(key), value, expires_ms)
 
     def delete(self, key: bytes | str) -> bool:
         """True if the key was there."""
-        if self._resolved_at != self._tree.changes:
-            self._resolve()
         return self._namespace.delete(self._folder, _name(key))
 
     def directory(self, path: bytes | str) -> "Directory":
@@ -99,20 +97,16 @@ class Directory:
         """Figures for the whole cache."""
         return statistics(self._namespace)
 
-    def _resolve(self) -> None:
-        """Follow the path afresh: through a mount, directories can be renamed and removed."""
+    def _made(self, folder: Folder) -> Folder:
         namespace = self._namespace
         namespace.engine.require_open()
         with namespace.mutex:
-            folder: Folder = namespace.root
             for name in self._path:
                 attributes = Attributes.default(stat.S_IFDIR | 0o755, namespace.now_ms() * 10**6)
                 folder = folder.children.get(name) or namespace.make_directory(
                     folder, name, attributes
                 )
-            self._folder = folder
-            self._default_ttl_ms = namespace.default_ttl_ms(folder)
-            self._resolved_at = self._tree.changes
+        return folder
 
 
 class Cache(Directory):

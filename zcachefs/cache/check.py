@@ -67,7 +67,7 @@ def check_device(device: Device, superblock: Superblock, progress: Progress) -> 
 def _metadata_problems(storage: ZStorage, log: SavedLog) -> Iterator[str]:
     mended = "nothing is lost, and the next start repairs it"
     for zone in restart.damaged_superblocks(storage):
-        if log.stopped or zone == log.chain[0]:  # A crash may catch the other being rewritten.
+        if (log.stopped and log.alone) or zone == log.chain[0]:  # The other may be half rewritten.
             yield f"zone {zone}: the superblock is damaged; {mended}"
     for zone, offset in log.repaired:
         if log.stopped or (zone, offset) != log.places[-1][1:]:

@@ -19,6 +19,7 @@ from zcachefs.zstorage.device import Bytes
 _SIZE = struct.Struct("<Q")
 _RUN = struct.Struct("<QI")
 _LARGEST_ID_BLOCK = 1 << 14
+_READ_AHEAD_CHUNKS = 32
 
 
 def value_bytes(record: Record) -> int:
@@ -57,7 +58,7 @@ class Chunks:
     def write(self, chunk_id: int, data: Bytes) -> None:
         """The chunk stays pinned until `unpin`."""
         name = chunk_id.to_bytes(8, "little")
-        self._engine.put(Record(CHUNK_SPACE, chunk_id, name, bytes(data)), pin=True)
+        self._engine.put(Record(CHUNK_SPACE, chunk_id, name, bytes(data)), True)
 
     def read(self, chunk_id: int) -> bytes | None:
         if not chunk_id:
@@ -65,13 +66,20 @@ class Chunks:
         record = self._store.get(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"))
         return record.value if record else None
 
+    def read_ahead(self, ids: "array[int]", index: int) -> None:
+        """For a reader that goes through them in order, as it comes to `index`."""
+        if index % _READ_AHEAD_CHUNKS == 0 and len(ids) > 1:
+            start = index and index + _READ_AHEAD_CHUNKS
+            self._store.prefetch(ids[start : index + 2 * _READ_AHEAD_CHUNKS])
+
     def assemble(self, record: Record) -> bytes | None:
         """The whole value, or None if a part is gone."""
         ids, left = self.ids_of(record), value_bytes(record)
         if not self.all_present(ids):
             return None
         parts = []
-        for chunk_id in ids:
+        for index, chunk_id in enumerate(ids):
+            self.read_ahead(ids, index)
             if (data := self.read(chunk_id)) is None:
                 return None
             size = min(left, self.size_bytes)

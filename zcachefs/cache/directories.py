@@ -63,8 +63,6 @@ class DirectoryTree:
         attributes = Attributes.default(stat.S_IFDIR | 0o755, now_ns)
         self.root = Folder(ROOT_ID, ROOT_ID, None, b"", attributes)
         self.by_id = {ROOT_ID: self.root}
-        self.changes = 0
-        """Counts the changes that may alter what a path means, or a default TTL."""
         self._next_id = self._leased = ROOT_ID + 1
         self.usable_ids = 0
         """Ids must be durably leased before use, or after a crash a new directory could get the id
@@ -98,14 +96,12 @@ class DirectoryTree:
         self.update(folder)
 
     def update(self, folder: Folder) -> None:
-        self.changes += 1
         if not folder.removed:
             self._journal.record(Event.DIRECTORY, folder.encode())
 
     def remove(self, folder: Folder) -> None:
         self._link(folder, None, folder.name)
         del self.by_id[folder.id]
-        self.changes += 1
         self._journal.record(Event.DIRECTORY, folder.id.to_bytes(4, "little"))
 
     def snapshot(self, *, stop: bool) -> Section:

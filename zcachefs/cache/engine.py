@@ -8,6 +8,7 @@ from random import Random
 
 from zcachefs import blocking
 from zcachefs.cache.directories import DirectoryTree
+from zcachefs.cache.notes import Notes
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cache.worker import Turn, Worker
 from zcachefs.counters import Counters
@@ -53,6 +54,7 @@ class Engine:
         self.storage = ZStorage(device, superblock, self.sequence, self.counters)
         self.journal = self.storage.journal
         self.tree = DirectoryTree(self.journal, int(run.clock() * 1e9))
+        self.notes = Notes(self.journal)
         self.eviction_listeners: list[Callable[[], None]] = []
         """Called, from any thread, after something may have been evicted. They must not block."""
         self.closed_because: str | None = None
@@ -78,6 +80,11 @@ class Engine:
             self.stores.append(small)
             self.large_share = small.large_share
             self.keys = Split(small, self.large, self._catalog)
+        self._acquire, self._release, self._put = (
+            self.lock.acquire,
+            self.lock.release,
+            self.keys.put,
+        )
         self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
 
     @property
@@ -113,22 +120,24 @@ class Engine:
             since, self._timed_at = self._timed_at, self.run.clock()
             self.counters.running_seconds += max(self._timed_at - since, 0)
 
-    def put(self, record: Record, *, pin: bool = False) -> None:
+    def put(self, record: Record, pin: bool = False) -> None:
         """Store a record under a new version. With `pin` it is a chunk, and starts out pinned."""
         if self._behind:
             self._catch_up()
         while True:
-            with self.lock:
-                record.version = version = self.sequence.take()
-                try:
-                    if pin:
-                        self.large.put(record)
-                        self.large.pin((record.key_hash,), 1)
-                    elif self.keys.put(record):
-                        self._journal_invalidation(record.space, record.key_hash, version)
-                    return
-                except BuffersFull:
-                    pass
+            self._acquire()  # The lock, at a third of the cost of `with`.
+            try:
+                record.version = self.sequence.take()
+                if pin:
+                    self.large.put(record)
+                    self.large.pin((record.key_hash,), 1)
+                elif self._put(record):
+                    self._journal_invalidation(record.space, record.key_hash, record.version)
+                return
+            except BuffersFull:
+                pass
+            finally:
+                self._release()
             self._catch_up()
 
     def remove(self, space: int, key_hash: int, name: bytes) -> None:
@@ -207,10 +216,12 @@ class Engine:
         return Watermarks.of(zones.data_zone_count, reserved + self._checkpoint_zones())
 
     def _environment(self, owner: int, policy: Policy, ram_bytes: int) -> Environment:
-        """The region store has its default options under every policy but its own."""
+        """Beside a small store, the region store is the paper's."""
         options = {option.name: option.default for option in policy.options}
         if policy.name == self.policy.name:
             options |= self.storage.superblock.options
+        else:
+            options["eviction"] = "zlru"
         return Environment(
             owner=owner,
             storage=self.storage,
@@ -331,6 +342,7 @@ class Engine:
                 [to_json(self.counters.as_dict())],
                 recovery.snapshot(self.storage),
                 self.tree.snapshot(stop=stop),
+                self.notes.snapshot(),
                 *(store.snapshot(stop=stop) for store in self.stores),
             ]
         self.journal.checkpoint(cut, sections, stop=stop)

@@ -90,6 +90,8 @@ class OpenFile:
         while offset < end:
             index, start = divmod(offset, self._chunks.size_bytes)
             size = min(end - offset, self._chunks.size_bytes - start)
+            if size == self._chunks.size_bytes:  # Only a sequential reader asks for so much.
+                self._chunks.read_ahead(self._ids, index)
             parts.append(self._chunk(index)[start : start + size].ljust(size, b"\0"))
             offset += size
         return b"".join(parts)
@@ -126,7 +128,7 @@ class OpenFile:
         engine, folder = self._table.engine, self.folder
         with self._keys.mutex:
             if engine.admission and folder and self.holders == 1 and not self.version:
-                key_hash = self._keys.hash(folder.space, self.name)
+                key_hash = self._keys.hasher.hash(folder.space, self.name)
                 self.refused = not engine.admits(key_hash, _UNKNOWN_SIZE_BYTES)
 
     def truncate(self, size_bytes: int) -> None:
@@ -186,7 +188,7 @@ class OpenFile:
             value, flags = self._chunks.manifest(self.size_bytes, self._ids), CHUNKED
         if self._rewritten and attributes.ttl_ms:
             expires_ms = self._keys.now_ms() + attributes.ttl_ms
-        key_hash = self._keys.hash(folder.space, name)
+        key_hash = self._keys.hasher.hash(folder.space, name)
         record = Record(
             folder.space, key_hash, name, value, 0, expires_ms, attributes.encode(), flags
         )
@@ -213,7 +215,7 @@ class OpenFile:
         self.version = 0
         self._rewritten = True
         now_ns = int(self._table.engine.run.clock() * 1e9)
-        self.attributes = self.attributes._replace(mtime_ns=now_ns)
+        self.attributes = self.attributes._replace(mtime_ns=now_ns, client_flags=0)
 
     def _is_stored(self, folder: Folder) -> bool:
         if 0 < self.expires_ms <= self._keys.now_ms():

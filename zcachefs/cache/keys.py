@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from zcachefs import blocking
-from zcachefs.cache.chunks import Chunks
+from zcachefs.cache.chunks import Chunks, value_bytes
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, Record
 
 _READ_ATTEMPTS = 4
+_CHUNKED = CHUNKED
+"""Compiled, a C constant."""
 
 
 class Mutex:
@@ -23,6 +25,9 @@ class Mutex:
         self.release = lock.release
 
     def __enter__(self) -> None:
+        self.enter()
+
+    def enter(self) -> None:
         if not self.acquire(False):
             blocking.about_to_block()
             self.acquire()
@@ -37,29 +42,29 @@ class Keys:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._store = engine.keys
-        self._is_chunked = engine.large.index.is_chunked
+        self._get, self._peek = engine.keys.get, engine.keys.peek
         self._clock = engine.run.clock
-        self.hash = engine.hasher.hash
+        self.hasher = engine.hasher
         self.chunks = Chunks(engine)
         self.mutex = Mutex()
 
     def now_ms(self) -> int:
         return int(self._clock() * 1000)
 
-    def head(self, space: int, name: bytes, *, use: bool) -> Record | None:
+    def head(self, space: int, name: bytes, use: bool) -> Record | None:
         """The key's record, which for a large value is its manifest, unless it is a miss."""
-        key_hash = self.hash(space, name)
-        record = (self._store.get if use else self._store.peek)(space, key_hash, name)
-        if record is None or not (record.expires_ms or record.flags & CHUNKED):
+        key_hash = self.hasher.hash(space, name)
+        record = (self._get if use else self._peek)(space, key_hash, name)
+        if record is None or not (record.expires_ms or record.flags & _CHUNKED):
             return record
         record.key_hash = key_hash
         return record if self._is_live(record) else None
 
-    def whole(self, space: int, name: bytes) -> Record | None:
-        """The key's record with its whole value."""
+    def whole(self, space: int, name: bytes, most_bytes: int) -> Record | None:
+        """The key's record with its whole value, unless that is chunked and above `most_bytes`."""
         for _ in range(_READ_ATTEMPTS):  # A writer may free the chunks as we read them.
-            head = self.head(space, name, use=True)
-            if head is None or not head.flags & CHUNKED:
+            head = self.head(space, name, True)
+            if head is None or not head.flags & _CHUNKED or value_bytes(head) > most_bytes:
                 return head
             blocking.about_to_block()
             if (value := self.chunks.assemble(head)) is not None:
@@ -92,14 +97,14 @@ class Keys:
             self.chunks.free(self.chunks.ids_of(old))
 
     def remove(self, space: int, name: bytes) -> None:
-        key_hash = self.hash(space, name)
+        key_hash = self.hasher.hash(space, name)
         old = self._chunked_head(space, key_hash, name)
         self._engine.remove(space, key_hash, name)
         if old:
             self.chunks.free(self.chunks.ids_of(old))
 
     def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
-        if self._is_chunked(space, key_hash):
+        if self._engine.large.index.is_chunked(space, key_hash):
             return self._engine.large.peek(space, key_hash, name)
         return None
 

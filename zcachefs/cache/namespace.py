@@ -8,11 +8,10 @@ import atexit
 import errno
 import os
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from heapq import merge
 from operator import itemgetter
-from time import perf_counter_ns
 
 from zcachefs import blocking
 from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
@@ -21,16 +20,22 @@ from zcachefs.cache.engine import Engine
 from zcachefs.cache.files import Entry, OpenFile, OpenFiles
 from zcachefs.cache.keys import Keys
 from zcachefs.cache.latency import Latency
+from zcachefs.cache.readers import Readers
 from zcachefs.errors import DeviceError, NoSpaceError, UsageError
-from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
+from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
 
-__all__ = ["MAX_NAME_BYTES", "Namespace", "Record", "is_file_name"]
+__all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name", "is_whole"]
 
+_ANY_SIZE = 2**62
 _open_caches: "set[Namespace]" = set()
 
 
 def is_file_name(name: bytes) -> bool:
     return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def is_whole(record: Record) -> bool:
+    return not record.flags & CHUNKED
 
 
 def _failure(code: int) -> OSError:
@@ -43,13 +48,15 @@ class Namespace:
         self._read_only = read_only
         self._keys = Keys(engine)
         self._files = OpenFiles(engine, self._keys)
+        self._open_files = self._files.by_name
         self._counters = engine.counters
         self._tree = engine.tree
         self.root = engine.tree.root
         self.now_ms = self._keys.now_ms
         self.max_value_bytes = self._keys.chunks.max_value_bytes
         self.chunk_bytes = self._keys.chunks.size_bytes
-        self.latency = {"read": Latency(), "write": Latency()}
+        self.read_latency, self.write_latency = Latency(), Latency()
+        self._readers = Readers(direct=engine.storage.device.is_direct)
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.eviction_listeners = engine.eviction_listeners
@@ -59,18 +66,31 @@ class Namespace:
 
     # Whole values
 
-    def get(self, folder: Folder, name: bytes) -> Record | None:
-        """The record, with its whole value. Counts as a hit or a miss."""
-        if self.engine.closed_because:
-            self.engine.require_open()
-        started_ns = perf_counter_ns()
-        record = self._keys.whole(folder.space, name)
-        self.latency["read"].add(perf_counter_ns() - started_ns)
+    def get(self, folder: Folder, name: bytes, most_bytes: int = _ANY_SIZE) -> Record | None:
+        """The record, with its whole value. Counts as a hit or a miss.
+
+        A chunked value above `most_bytes` is left unread, and `is_whole` is false for its record.
+        """
+        self.engine.require_open()
+        started_ns = self.read_latency.start()
+        record = self._keys.whole(folder.space, name, most_bytes)
+        self.read_latency.stop(started_ns)
         if record is None:
             self._counters.misses += 1
         else:
             self._counters.hits += 1
         return record
+
+    def get_many(
+        self, folder: Folder, names: Sequence[bytes], most_bytes: int = _ANY_SIZE
+    ) -> dict[bytes, Record]:
+        found = self._readers.look_up(lambda name: self.get(folder, name, most_bytes), names)
+        return {name: record for name, record in found.items() if record}
+
+    def peek(self, folder: Folder, name: bytes, most_bytes: int) -> Record | None:
+        """As `get`, for a front's own purposes: it is not counted."""
+        self.engine.require_open()
+        return self._keys.whole(folder.space, name, most_bytes)
 
     def set(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int = 0, meta: bytes = b""
@@ -81,13 +101,13 @@ class Namespace:
                 f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
             )
         self.engine.require_open()
-        chunks = self._keys.chunks
-        chunks.refuse_too_large(len(value))
-        started_ns = perf_counter_ns()
+        if len(value) > self.max_value_bytes:
+            self._keys.chunks.refuse_too_large(len(value))
+        started_ns = self.write_latency.start()
         try:
             if self.engine.admission and self._refuses(folder, name, len(value)):
                 version = self.engine.sequence.take()
-            elif len(value) <= chunks.size_bytes:
+            elif len(value) <= self.chunk_bytes:
                 version = self._store(folder, name, value, expires_ms, meta, 0)
             else:
                 version = self._store_chunked(folder, name, value, expires_ms, meta)
@@ -97,7 +117,7 @@ class Namespace:
             with self.mutex, suppress(DeviceError):
                 self._remove(folder, name)
             raise
-        self.latency["write"].add(perf_counter_ns() - started_ns)
+        self.write_latency.stop(started_ns)
         self._counters.sets += 1
         self._counters.user_bytes_written += len(name) + len(value)
         return version
@@ -141,7 +161,7 @@ class Namespace:
         that are no file names, or that a subdirectory's name hides, are left out.
         """
         self.engine.require_open()
-        space, key_hash = folder.space, self._keys.hash
+        space, key_hash = folder.space, self.engine.hasher.hash
         opened = [name for its_space, name in list(self._files.by_name) if its_space == space]
         unstored = sorted((key_hash(space, name), name, None) for name in opened)
         stored = ((head.key_hash, head.name, head) for head in self._keys.heads(space, start))
@@ -157,7 +177,7 @@ class Namespace:
         """Pin a file until `release`. With `use`, finding it counts as a hit."""
         self.engine.require_open()
         # Read before taking the mutex, so that opens wait for the device side by side.
-        changes, started_ns = self.engine.sequence.last, perf_counter_ns()
+        changes, started_ns = self.engine.sequence.last, self.read_latency.start()
         head = (
             None if self._open_file(folder, name) else self._keys.head(folder.space, name, use=use)
         )
@@ -170,14 +190,17 @@ class Namespace:
                 if head is None or changes != self.engine.sequence.last:
                     head = self._keys.head(folder.space, name, use=False)
                 file = self._open_head(folder, head) if head else None
+                if use and head and head.flags & CHUNKED:
+                    self.engine.large.use(self._keys.chunks.ids_of(head))
         if use:
             self._counters.hits += file is not None
-            self.latency["read"].add(perf_counter_ns() - started_ns)
+            self.read_latency.stop(started_ns)
         return file
 
-    def count_misses(self, count: int) -> None:
-        """For a front that learns of misses from `stat`."""
-        self._counters.misses += count
+    def count_lookups(self, *, hits: int = 0, misses: int = 0) -> None:
+        """For a front that learns of them from `stat` or `peek`."""
+        self._counters.hits += hits
+        self._counters.misses += misses
 
     def reopen(self, file: OpenFile) -> bool:
         """Add a holder to an open file, whether or not it has a name. False if it was closed."""
@@ -271,6 +294,17 @@ class Namespace:
 
     # The whole cache
 
+    def note(self, name: bytes) -> bytes:
+        return self.engine.notes.by_name.get(name, b"")
+
+    def write_note(self, name: bytes, note: bytes) -> None:
+        """Durably, with every removal before it."""
+        blocking.about_to_block()
+        self.engine.require_open()
+        with self.engine.lock:
+            self.engine.notes.write(name, note)
+        self.engine.commit_journal()
+
     def sync(self) -> None:
         """A barrier. It does not commit open files."""
         self.engine.sync()
@@ -288,10 +322,11 @@ class Namespace:
                     file.commit()
             finally:
                 self.engine.close()
+                self._readers.close()
 
     def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
         blocking.about_to_block()  # Asked again, admission might answer otherwise.
-        if self.engine.admits(self._keys.hash(folder.space, name), len(name) + size_bytes):
+        if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
             return False
         with self.mutex:
             self._remove(folder, name)
@@ -300,15 +335,18 @@ class Namespace:
     def _store(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
     ) -> int:
-        keys = self._keys
-        with self.mutex:
+        self.mutex.enter()
+        try:
             space = folder.space
-            record = Record(space, keys.hash(space, name), name, value, 0, expires_ms, meta, flags)
-            keys.replace(record)
-            if self._files.by_name:
+            key_hash = self._keys.hasher.hash(space, name)
+            record = new_record(space, key_hash, name, value, expires_ms, meta, flags)
+            self._keys.replace(record)
+            if self._open_files:
                 self._files.detach(space, name)
             if self.change_listeners:
                 self._tell(folder, name)
+        finally:
+            self.mutex.release()
         return record.version
 
     def _store_chunked(

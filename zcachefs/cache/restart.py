@@ -42,6 +42,7 @@ def restore(engine: Engine) -> Recovery:
     recovery = Recovery(storage, saved)
     recovery.load(sections.next_section())
     engine.tree.replay(sections.next_section())
+    engine.notes.replay(sections.next_section())
 
     void_below = VersionTable()
     spaces_gone = []
@@ -49,6 +50,7 @@ def restore(engine: Engine) -> Recovery:
         recovery.note(barrier)
         events = (payload for kind, payload in barrier.events if kind == Event.DIRECTORY)
         spaces_gone += engine.tree.replay(events)
+        engine.notes.replay(payload for kind, payload in barrier.events if kind == Event.NOTE)
         for entry in invalidations.decode(barrier.invalidations):
             void_below.add(*entry)
     recovery.scan()

@@ -37,7 +37,10 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "write_amplification": device_bytes / user_bytes if user_bytes else 0.0,
         "drive_writes_per_day": drive_writes / days if days else 0.0,
         **counters,
-        "latency_seconds": {name: each.percentiles() for name, each in namespace.latency.items()},
+        "latency_seconds": {
+            "read": namespace.read_latency.percentiles(),
+            "write": namespace.write_latency.percentiles(),
+        },
         "details": {name: value for store in stores for name, value in store.details.items()},
     }
 

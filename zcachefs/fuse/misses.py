@@ -14,7 +14,7 @@ class Misses:
         self._recent: dict[tuple[int, bytes], None] = {}
 
     def absent(self, folder: Folder, name: bytes) -> None:
-        self._namespace.count_misses(1)
+        self._namespace.count_lookups(misses=1)
         self._recent[folder.id, name] = None
         if len(self._recent) > _REMEMBERED:
             del self._recent[next(iter(self._recent))]
@@ -22,4 +22,4 @@ class Misses:
     def made(self, folder: Folder, name: bytes) -> None:
         if (folder.id, name) in self._recent:
             del self._recent[folder.id, name]
-            self._namespace.count_misses(-1)
+            self._namespace.count_lookups(misses=-1)

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """A ghost history: which keys were seen lately, at about twelve bits a key."""
 
 from libc.stdint cimport uint64_t
@@ -23,10 +24,6 @@ cdef inline uint64_t* word_of(bytearray table, uint64_t key_hash) noexcept:
 cdef class Ghosts:
     """Two Bloom filters: keys go into the newer, and when that is full the older is forgotten."""
 
-    cdef bytearray newer, older
-    cdef Py_ssize_t most_words, count
-    cdef uint64_t span_bytes, added_bytes
-
     def __init__(self, uint64_t span_bytes, Py_ssize_t most_memory_bytes):
         self.span_bytes = span_bytes
         self.most_words = max(most_memory_bytes // 16, FIRST_WORDS)
@@ -44,7 +41,7 @@ cdef class Ghosts:
             or word_of(self.older, key_hash)[0] & bits == bits
         )
 
-    def add(self, uint64_t key_hash, uint64_t size_bytes):
+    cpdef add(self, uint64_t key_hash, uint64_t size_bytes):
         cdef double words
         if 2 * self.added_bytes >= self.span_bytes or self.count * 8 >= KEYS_A_WORD * len(self.newer):
             # Sized for half the span, if the keys to come are like those just seen.

@@ -40,4 +40,7 @@ cdef class Hasher:
 
 # Returns the end of the body that starts at `at`, or NULL if it does not lie within `end`.
 cdef const uint8_t* parse_body(const uint8_t* at, const uint8_t* end, Body* body) noexcept nogil
+cpdef Record new_record(
+    uint32_t space, uint64_t key_hash, bytes name, bytes value, uint64_t expires_ms, bytes meta, uint8_t flags
+)
 cdef Record record_of(const Body* body)

@@ -41,6 +41,11 @@ class Record:
     def encode(self) -> bytes:
         """The body. Its store adds a checksum, to each record or to a page of them."""
 
+def new_record(
+    space: int, key_hash: int, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
+) -> Record:
+    """As `Record(...)`, for compiled callers, which this spares a call through Python."""
+
 def decode(data: bytes, offset: int = 0) -> tuple[Record, int]:
     """The record whose body starts at `offset`, and where it ends. Raises `DamageError`."""
 

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """The record, as every store keeps it, and the hash of its key. docs/format.md has the layout."""
 
 cimport cython
@@ -71,6 +72,17 @@ cdef class Record:
         if meta_bytes:
             at = put_varint(at, meta_bytes)
         return put_bytes(put_bytes(put_bytes(at, self.name), self.meta), self.value)
+
+
+cpdef Record new_record(
+    uint32_t space, uint64_t key_hash, bytes name, bytes value, uint64_t expires_ms, bytes meta, uint8_t flags
+):
+    if len(name) > 255 or value is None or meta is None:
+        raise ValueError("a record has a name of at most 255 bytes, a value and a meta")
+    cdef Record record = Record.__new__(Record)
+    record.space, record.key_hash, record.name, record.value = space, key_hash, name, value
+    record.expires_ms, record.meta, record.flags = expires_ms, meta, flags
+    return record
 
 
 cdef inline uint8_t* put_bytes(uint8_t* at, bytes data) noexcept:

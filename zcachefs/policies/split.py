@@ -22,25 +22,27 @@ class Split:
         self._large = large
 
     def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
-        store = self._large if self._large.index.holds(space, key_hash) else self._small
-        return store.get(space, key_hash, name)
+        if self._large.index.holds(space, key_hash):
+            return self._large.get(space, key_hash, name)
+        return self._small.get(space, key_hash, name)
 
     def peek(self, space: int, key_hash: int, name: bytes) -> Record | None:
         store = self._large if self._large.index.holds(space, key_hash) else self._small
         return store.peek(space, key_hash, name)
 
     def put(self, record: Record) -> bool:
-        key = record.space, record.key_hash, record.name, record.version
+        space, key_hash, name, version = record.space, record.key_hash, record.name, record.version
         if record.size_bytes <= self._small.max_record_bytes and not record.flags & CHUNKED:
-            replaced = self._small.put(record) | self._large.remove(*key)
-            self._catalog.note(record)
+            replaced = self._small.put(record) | self._large.remove(space, key_hash, name, version)
+            if self._catalog.noted is not None:
+                self._catalog.note(record)
             return replaced
         self._large.make_room(record)  # So that nothing can fail once the removal is made.
-        return self._small.remove(*key) | self._large.put(record)
+        return self._small.remove(space, key_hash, name, version) | self._large.put(record)
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
-        key = space, key_hash, name, version
-        return self._small.remove(*key) | self._large.remove(*key)
+        removed = self._small.remove(space, key_hash, name, version)
+        return self._large.remove(space, key_hash, name, version) | removed
 
     def records(self, space: int, start: int) -> Iterator[Record]:
         """In the order of their hashes, from `start` on."""

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """A packed table sorted by (space, key hash): an array of short sorted arrays.
 
 Order is what a hash table would not give: a directory's keys lie together, a cursor survives any

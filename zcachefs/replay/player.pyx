@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """The look-aside client's inner loop, compiled so that a replay's time is mostly the cache's."""
 
 from libc.stdint cimport int64_t

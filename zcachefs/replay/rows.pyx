@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Turns the lines of a text trace into requests. What is not plain goes to `cells`."""
 
 from libc.string cimport memchr

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Draws the requests of a generated workload. A key's size follows from the key: no table."""
 
 from array import array

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Makes values that can be checked later without having been kept.
 
 A value starts with an 8-byte stamp: its version, and a hash of that version, its key and its

@@ -6,8 +6,9 @@ import os
 import resource
 import signal
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,7 @@ from zcachefs.service.settings import ServiceOptions
 
 if TYPE_CHECKING:
     from zcachefs.fuse.session import Session
+    from zcachefs.nbd.origin import Origin
 
 log = logging.getLogger("zcachefs")
 
@@ -37,6 +39,8 @@ class Service:
         self._on_ready = on_ready
         self._servers: list[tuple[socket.socket, Handler, int, bytes]] = []
         self._session: Session | None = None
+        self._chores: list[Callable[[], Awaitable[None]]] = [notify.feed_watchdog]
+        self._origin: Origin | None = None
         self._control: Control | None = None
         self._signalled = False
 
@@ -70,6 +74,11 @@ class Service:
             for what, address in addresses.items()
             if address
         }
+        if options.origin:
+            from zcachefs.nbd.origin import Origin
+
+            origin = Origin(options.origin, options.device, read_only=options.read_only)
+            self._origin = stack.enter_context(closing(origin))
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
         existed = os.path.lexists(options.device)
@@ -90,6 +99,24 @@ class Service:
     def _add_servers(
         self, namespace: Namespace, listeners: dict[str, socket.socket], stack: ExitStack
     ) -> None:
+        options = self._options
+        if listener := listeners.get("memcached"):
+            from zcachefs.memcached import server
+
+            memcached = server.Server(namespace)
+            self._servers.append(
+                (listener, memcached.serve, server.MOST_CONNECTIONS, server.REFUSAL)
+            )
+            self._chores.append(memcached.run_delayed_flushes)
+        if self._origin:
+            from zcachefs.nbd import connection
+            from zcachefs.nbd.export import Export
+
+            export = Export(namespace, self._origin, options.write_around, options.discard_cached)
+            stack.enter_context(closing(export))
+            handler = partial(connection.serve, export)
+            self._servers.append((listeners["NBD"], handler, connection.MOST_CONNECTIONS, b""))
+            self._chores.append(export.settle_when_quiet)
         if listener := listeners.get("metrics"):
             from zcachefs.service.metrics import Metrics
 
@@ -106,7 +133,8 @@ class Service:
 
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(stop_on_signal)
-                nursery.start_soon(notify.feed_watchdog)
+                for chore in self._chores:
+                    nursery.start_soon(chore)
                 for server in self._servers:
                     nursery.start_soon(accept, *server)
                 if self._session:

@@ -6,7 +6,7 @@ a drive refuses, and a drive is never sent what it would refuse. A back end only
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
@@ -73,6 +73,10 @@ class Device(ABC):
             if zone.condition in (Condition.OPEN, Condition.CLOSED)
         }
         """The zones that are partly written, each of which takes one of `max_active`."""
+        self.read_at: Callable[[int, int], bytes] = self._read
+        """The back end's own read, for a caller that has checked the range and the result."""
+        self.is_direct = True
+        """No page cache lies between."""
 
     @property
     def open_zones(self) -> list[int]:
@@ -163,6 +167,9 @@ class Device(ABC):
 
     def reserve(self, zone: int, offset: int, length: int) -> None:  # noqa: B027
         """A hint: writes to this range should succeed even if the medium runs out of room."""
+
+    def prefetch(self, position: int, length: int) -> None:  # noqa: B027
+        """A hint: this range will be read soon."""
 
     @abstractmethod
     def close(self) -> None:

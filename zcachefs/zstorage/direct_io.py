@@ -1,18 +1,9 @@
-"""Reads and writes on an O_DIRECT descriptor, which takes only aligned pages in aligned memory."""
+"""Writes to an O_DIRECT descriptor, which takes only aligned pages in aligned memory."""
 
 import ctypes
 import os
 
-from zcachefs.units import round_up
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes
-
-
-def read(fd: int, position: int, length: int) -> bytes:
-    """Any range. The result is short only where the medium ends."""
-    lead = position % PAGE_BYTES
-    buffer = _aligned_buffer(round_up(lead + length, PAGE_BYTES))
-    done = os.preadv(fd, [buffer], position - lead)
-    return bytes(buffer[lead : min(done, lead + length)])
 
 
 def write(fd: int, position: int, data: Bytes, largest_write_bytes: int) -> None:

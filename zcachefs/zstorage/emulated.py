@@ -9,6 +9,11 @@ class EmulatedDevice(Device):
         zones = [Zone.of_plain_medium(geometry.zone_capacity) for _ in range(geometry.zone_count)]
         super().__init__(medium.path, geometry, zones)
         self._medium = medium
+        self.read_at = medium.read
+        self.is_direct = medium.is_direct
+
+    def prefetch(self, position: int, length: int) -> None:
+        self._medium.prefetch(position, length)
 
     def reserve(self, zone: int, offset: int, length: int) -> None:
         self._medium.allocate(zone * self.geometry.zone_size + offset, length)

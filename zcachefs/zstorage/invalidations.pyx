@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """The journal's commonest entry, in about ten bytes: "versions of this key before V are void"."""
 
 from cpython.mem cimport PyMem_Free, PyMem_Realloc

@@ -28,6 +28,7 @@ _EVENT = struct.Struct("<BH")
 class Event(IntEnum):
     REGION_DROPPED = 1
     DIRECTORY = 2
+    NOTE = 3
 
 
 @dataclass(frozen=True)
@@ -201,6 +202,7 @@ class Journal:
     def _void(self, anchor: int) -> None:
         """Leave only a superblock, so that damage to the log in force cannot revive this one."""
         void = LogWriter.start(self._zones, self._superblock, anchor, 1)
+        self._zones.device.flush()  # So that a void frame vouches for the superblock before it.
         void.append(Kind.VOID, b"", "checkpoint")
         self._zones.device.finish(anchor)
         self._zones.device.flush()

@@ -1,6 +1,5 @@
 """A file or block device, opened and locked: bytes at positions, with no notion of zones."""
 
-import ctypes
 import errno
 import fcntl
 import os
@@ -9,18 +8,15 @@ import struct
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from zcachefs import blocking
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error
+from zcachefs.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes
+from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
 
-_KEEP_SIZE = 1
-_PUNCH_HOLE = 2
 _BLKRRPART = 0x125F
 _BLKDISCARD = 0x1277
-_fallocate = ctypes.CDLL(None, use_errno=True).fallocate64
-_fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 
 
 class Medium:
@@ -55,6 +51,8 @@ class Medium:
             self.is_direct = direct or self.is_block_device
             if self.is_direct:
                 self._bypass_page_cache()
+            self._reader = Reader(self.fd, self.is_direct)
+            self.read = self._reader.read
             # Read-ahead would fill the page cache with neighbours that nobody asked for.
             os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
         except BaseException:
@@ -65,17 +63,10 @@ class Medium:
     def size_bytes(self) -> int:
         return os.lseek(self.fd, 0, os.SEEK_END)
 
-    def read(self, position: int, length: int) -> bytes:
-        if self.is_direct:
-            blocking.about_to_block()
-            return direct_io.read(self.fd, position, length)
-        if blocking.this_thread.may_block:
-            return os.pread(self.fd, length, position)
-        buffer = bytearray(length)
-        with suppress(OSError):
-            if os.preadv(self.fd, [buffer], position, os.RWF_NOWAIT) == length:
-                return bytes(buffer)
-        raise blocking.WouldBlock
+    def prefetch(self, position: int, length: int) -> None:
+        if not self.is_direct:
+            with suppress(OSError):
+                os.posix_fadvise(self.fd, position, length, os.POSIX_FADV_WILLNEED)
 
     def write(self, position: int, data: Bytes) -> None:
         if self.is_direct:
@@ -95,9 +86,8 @@ class Medium:
         try:
             if self.is_block_device:
                 fcntl.ioctl(self.fd, _BLKDISCARD, struct.pack("QQ", position, length))
-            elif _fallocate(self.fd, _PUNCH_HOLE | _KEEP_SIZE, position, length):
-                code = ctypes.get_errno()
-                raise OSError(code, os.strerror(code))
+            else:
+                fallocate(self.fd, PUNCH_HOLE, position, length)
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.ENOSPC):
                 raise
@@ -110,13 +100,15 @@ class Medium:
     def allocate(self, position: int, length: int) -> None:
         """Claim a range of a sparse file ahead of writing it, if there is room."""
         if not self.is_block_device:
-            _fallocate(self.fd, _KEEP_SIZE, position, length)
+            with suppress(OSError):
+                fallocate(self.fd, KEEP_SIZE, position, length)
 
     def close(self) -> None:
         if self.fd < 0:
             return
         self.on_close.close()
-        fd, self.fd = self.fd, -1
+        fd = self.fd
+        self.fd = self._reader.fd = -1
         if os.getpid() == self._owner_pid:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A child may still hold a copy of the descriptor.
         os.close(fd)

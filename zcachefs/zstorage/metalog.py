@@ -93,6 +93,8 @@ class SavedLog:
     stopped: bool = False
     damaged: bool = False
     """Frames are missing from the middle: the log cannot vouch for any value."""
+    alone: bool = False
+    """The other anchor was voided, which is the last step of a checkpoint."""
     repaired: list[tuple[int, int]] = field(default_factory=list)
     """The zone and offset of each frame that needed its parity."""
     places: list[tuple[int, int, int]] = field(default_factory=list)
@@ -126,6 +128,7 @@ def find_log(device: Device, superblock: Superblock) -> SavedLog:
         raise DamageError("there is no whole checkpoint")
     if newest.damaged:
         raise DamageError("the journal is damaged beyond what parity repairs")
+    newest.alone = any(kind == Kind.VOID for log in logs for kind, _, _ in log.places[:1])
     return newest
 
 

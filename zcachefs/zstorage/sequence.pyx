@@ -1,6 +1,5 @@
+# cython: cdivision=True
 """The cache's sequence numbers: record versions, chunk ids and extent stamps."""
-
-from libc.stdint cimport uint64_t
 
 cdef enum:
     SHIFT = 24
@@ -13,9 +12,6 @@ cdef class Sequence:
     So a version doubles as a modification time, and numbers that were handed out but lost in a
     crash are not handed out again. Order never depends on the clock.
     """
-
-    cdef object clock
-    cdef public uint64_t last
 
     def __init__(self, clock):
         self.clock = clock

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from zcachefs.counters import Counters, Warnings, WriteCause
-from zcachefs.errors import DamageError, DeviceError, NoSpaceError
+from zcachefs.errors import DamageError, DeviceError, NoSpaceError, device_error
 from zcachefs.units import round_up
 from zcachefs.zstorage.device import PAGE_BYTES, Device
 from zcachefs.zstorage.extents import HEADER_BYTES, Extent, payload_crc
@@ -50,6 +50,8 @@ class ZStorage:
         self.journal = Journal(self.zones, superblock, sequence)
         self.streams: dict[tuple[int, int], Stream] = {}
         self.new_region_id: Callable[[], int] = count(1).__next__
+        self._region_of, self._read_at = self.zmap.get, device.read_at
+        self._zone_size = device.geometry.zone_size
         self.tick = 0
         """Bytes ever appended: the clock by which the age of a region is told."""
 
@@ -73,20 +75,30 @@ class ZStorage:
         before and after the read was not reset under it.
         """
         counters = self.counters
-        while (region := self.zmap.get(region_id)) and offset + length <= region.length:
+        while (
+            region := self._region_of(region_id)
+        ) is not None and offset + length <= region.length:
+            position = region.zone * self._zone_size + region.offset + offset
             try:
-                data = self.device.read(region.zone, region.offset + offset, length)
-            except DeviceError as error:
-                if self.zmap.get(region_id) is not region:
+                data = self._read_at(position, length)
+                if len(data) != length:
+                    raise OSError("the device ends early")
+            except OSError as error:
+                if self._region_of(region_id) is not region:
                     continue
                 counters.read_errors += 1
-                self.warnings.warn("read", str(error))
+                what = f"cannot read zone {region.zone} of {self.device.path}"
+                self.warnings.warn("read", str(device_error(what, error)))
                 return None
             counters.device_reads += 1
             counters.device_bytes_read += length
-            if self.zmap.get(region_id) is region:
+            if self._region_of(region_id) is region:
                 return data
         return None
+
+    def prefetch(self, region_id: int, offset: int, length: int) -> None:
+        if region := self.zmap.get(region_id):
+            self.device.prefetch(region.zone * self._zone_size + region.offset + offset, length)
 
     def report_damage(self, region_id: int, offset: int) -> None:
         """For an owner to call when what `read` gave fails its checksum."""

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Flashield's multiple-choice index. It holds no key: a key may be any entry of its two buckets
 whose segment's filter agrees.
 

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """The log's index, at four bytes an object: a sorted array for each partition of 256 sets."""
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t

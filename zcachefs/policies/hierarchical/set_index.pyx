@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """What DRAM holds of each subset, packed: its address, RRIParoo's hit bits, and a Bloom filter."""
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t

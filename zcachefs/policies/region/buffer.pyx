@@ -1,6 +1,8 @@
+# cython: cdivision=True
 """Records in a region: each a checksum and a body, back to back after the extent's header."""
 
 from cpython.buffer cimport PyBUF_READ
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
 from cpython.memoryview cimport PyMemoryView_FromMemory
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
@@ -36,25 +38,20 @@ cdef Record verified(
 
 
 cdef class WriteBuffer:
-    cdef readonly bytearray data
-    cdef readonly uint64_t region
-    cdef readonly Py_ssize_t base, used_bytes, region_bytes
-    cdef uint32_t salt
-
     def __init__(
         self, uint32_t salt, uint64_t region, Py_ssize_t base, Py_ssize_t size, Py_ssize_t region_bytes
     ):
-        self.data = bytearray(size)
+        self.data = PyByteArray_FromStringAndSize(NULL, size)  # zStorage zeroes the padding.
         self.salt = salt
         self.region = region
         self.base = base
         self.region_bytes = region_bytes
         self.used_bytes = HEADER_BYTES
 
-    def fits(self, Record record not None):
+    cpdef bint fits(self, Record record) except -1:
         return self.used_bytes + 4 + record.measure() <= len(self.data)
 
-    def append(self, Record record not None):
+    cpdef (Py_ssize_t, Py_ssize_t) append(self, Record record) except *:
         cdef Py_ssize_t size = 4 + record.measure(), offset = self.base + self.used_bytes
         if self.used_bytes + size > len(self.data):
             raise OverflowError("the record does not fit the buffer")
@@ -64,7 +61,7 @@ cdef class WriteBuffer:
         self.used_bytes += size
         return offset, size
 
-    def record_at(self, Py_ssize_t offset):
+    cpdef Record record_at(self, Py_ssize_t offset):
         cdef const uint8_t* start = <uint8_t*><char*>self.data
         cdef Body body
         if not 0 <= offset - self.base < self.used_bytes - 4:
@@ -74,7 +71,7 @@ cdef class WriteBuffer:
         return record_of(&body)
 
 
-def decode_record(bytes data not None, uint32_t salt, uint64_t region, uint64_t offset):
+cpdef Record decode_record(bytes data, uint32_t salt, uint64_t region, uint64_t offset):
     cdef const uint8_t* start = data
     return verified(start, start + len(data), salt, region, offset)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from zcachefs.gc.owner import freshness
 from zcachefs.gc.watermarks import HIGH_SHARE
-from zcachefs.policies.region.index import RegionIndex
+from zcachefs.policies.region.index import RegionIndex, Usage
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 
@@ -23,7 +23,7 @@ class Eviction:
     def __init__(self, storage: ZStorage, index: RegionIndex, options: Mapping[str, Any]) -> None:
         self._storage = storage
         self._index = index
-        self._zone_aware: bool = options["eviction"] == "zlru"
+        self._zone_aware: bool = options["eviction"] in ("zlru", "auto")
         self._zdrop: bool = options["zdrop"]
         self._vop_share: float = options["vop"]
         self._op_share: float = options["op"]
@@ -63,6 +63,13 @@ class Eviction:
             self.sparse = live_bytes < _SPARSE_SHARE * sum(region.length for region in regions)
         return [self._cost(zone) for zone in zones]
 
+    def reinserts(self, usage: Usage) -> bool:
+        """Whether to write the objects that were hit again, as their region is dropped."""
+        return False
+
+    def _weight(self, usage: Usage) -> float:
+        return freshness(self._storage, usage.last_use)
+
     def _cost(self, zone: list[Region]) -> float:
         cost = pinned_bytes = 0.0
         for region in zone:
@@ -75,7 +82,7 @@ class Eviction:
             if usage.live_bytes and self.must_move(region):
                 cost += region.length
             else:
-                weight = 1 if self.sparse else freshness(self._storage, usage.last_use)
+                weight = 1 if self.sparse else self._weight(usage)
                 cost += usage.pinned_bytes + weight * (usage.live_bytes - usage.pinned_bytes)
         return math.inf if pinned_bytes > _PINNED_SHARE * self._storage.zones.capacity else cost
 

@@ -1,3 +1,4 @@
+from zcachefs.policies.ghosts import Ghosts
 from zcachefs.policies.records import Record
 from zcachefs.policies.region.buffer import WriteBuffer
 from zcachefs.policies.table import SortedTable
@@ -11,7 +12,14 @@ class Usage:
     last_use: int
     buffers: tuple[WriteBuffer, ...]
     """The parts of the region that are not yet on the device."""
-    def __init__(self, last_use: int) -> None: ...
+    def __init__(self, last_use: int, main: bool = False) -> None: ...
+    @property
+    def main(self) -> bool:
+        """Past probation."""
+    @property
+    def hit_bytes(self) -> int: ...
+    def promote(self, tick: int) -> None:
+        """Start afresh as a main region."""
     @property
     def entries(self) -> int: ...
     @property
@@ -23,6 +31,10 @@ class Usage:
     def pinned_bytes(self) -> int: ...
 
 class RegionIndex(SortedTable):
+    def __init__(self, ghosts: Ghosts | None = None) -> None: ...
+    @property
+    def ghosts(self) -> Ghosts | None:
+        """Told of each dead entry that is swept."""
     @property
     def usages(self) -> dict[int, Usage]:
         """By region id. Add a region here before its records; take it out with `drop_region`."""
@@ -36,6 +48,11 @@ class RegionIndex(SortedTable):
         """True if it replaced a live entry."""
     def locate(self, space: int, key_hash: int) -> tuple[Usage, int, int, int] | None:
         """The usage, region, offset and size."""
+    def use(self, space: int, key_hash: int, tick: int) -> None:
+        """Mark it as hit, and its region as used no earlier than `tick`."""
+    def was_hit(self, space: int, key_hash: int) -> bool: ...
+    def is_ghost(self, space: int, key_hash: int) -> bool:
+        """For a key that is not held: whether it was evicted lately."""
     def holds(self, space: int, key_hash: int) -> bool: ...
     def is_chunked(self, space: int, key_hash: int) -> bool: ...
     def is_pinned(self, space: int, key_hash: int) -> bool: ...

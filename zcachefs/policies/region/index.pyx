@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """The exact index: from a key's hash to its record's region, offset and size.
 
 Dropping a region only removes its `Usage`. Its entries are dead from then on, and `sweep` clears
@@ -7,6 +8,7 @@ them out later. No method lets go of the GIL, so each is atomic and readers need
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
+from zcachefs.policies.ghosts cimport Ghosts
 from zcachefs.policies.records cimport FLAG_CHUNKED, Record
 from zcachefs.policies.table cimport Entry, Leaf, SortedTable
 
@@ -18,6 +20,8 @@ cdef enum:
     OFFSET_MASK = 0x0FFFFFFF
     SIZE_MASK = 0x000FFFFF
     CHUNKED = 0x00100000
+    HIT = 0x00200000
+    HIT_MASK = 0x00E00000
     PIN = 0x01000000
     PIN_MASK = 0x7F000000
     LEAVES_A_SLICE = 16
@@ -27,23 +31,23 @@ ENTRY_BYTES = sizeof(Entry)
 
 
 cdef class Usage:
-    cdef readonly Py_ssize_t entries, objects, live_bytes, pinned_bytes
-    cdef public uint64_t last_use
-    cdef public tuple buffers
-
-    def __init__(self, uint64_t last_use):
+    def __init__(self, uint64_t last_use, bint main=False):
         self.last_use = last_use
+        self.main = main
         self.buffers = ()
+        self.hit_mark = HIT
+
+    def promote(self, uint64_t tick):
+        self.main, self.last_use, self.hit_bytes = True, tick, 0
+        self.hit_mark = self.hit_mark % HIT_MASK + HIT  # Which takes back every entry's mark.
 
 
 cdef class RegionIndex(SortedTable):
-    cdef readonly dict usages
-    cdef readonly Py_ssize_t live_entries, objects, live_bytes
-
-    def __init__(self):
+    def __init__(self, Ghosts ghosts=None):
+        self.ghosts = ghosts
         self.usages = {}
 
-    cdef inline Usage usage_of(self, Entry* entry):
+    cdef Usage usage_of(self, Entry* entry):
         """None unless the entry is live."""
         if entry == NULL or entry.extra == 0:
             return None
@@ -59,12 +63,13 @@ cdef class RegionIndex(SortedTable):
         usage.objects += objects
         usage.live_bytes += size
         usage.pinned_bytes += size if entry.extra & PIN_MASK else 0
+        usage.hit_bytes += size if entry.extra & HIT_MASK == usage.hit_mark else 0
         self.live_entries += sign
         self.objects += objects
         self.live_bytes += size
         return True
 
-    def put(self, Record record not None, uint64_t region, uint32_t offset, uint32_t size):
+    cpdef bint put(self, Record record, uint64_t region, uint32_t offset, uint32_t size) except -1:
         cdef Entry* entry = self.find_or_add(record.space, record.key_hash)
         cdef bint replaced = self.count(entry, -1)
         entry.value = region << OFFSET_BITS | offset
@@ -72,17 +77,37 @@ cdef class RegionIndex(SortedTable):
         self.count(entry, 1)
         return replaced
 
-    def locate(self, uint32_t space, uint64_t key_hash):
+    cpdef tuple locate(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
         cdef Usage usage = self.usage_of(entry)
         if usage is None:
             return None
         return usage, entry.value >> OFFSET_BITS, entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
 
-    def holds(self, uint32_t space, uint64_t key_hash):
+    cpdef use(self, uint32_t space, uint64_t key_hash, uint64_t tick):
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef Usage usage = self.usage_of(entry)
+        if usage is None:
+            return
+        usage.last_use = max(usage.last_use, tick)
+        if entry.extra & HIT_MASK != usage.hit_mark:
+            entry.extra = entry.extra & ~HIT_MASK | usage.hit_mark
+            usage.hit_bytes += entry.extra & SIZE_MASK
+
+    cpdef bint was_hit(self, uint32_t space, uint64_t key_hash) except -1:
+        cdef Entry* entry = self.find(space, key_hash)
+        if entry == NULL or not entry.extra & HIT_MASK:
+            return False
+        cdef Usage usage = self.usage_of(entry)
+        return usage is not None and entry.extra & HIT_MASK == usage.hit_mark
+
+    cpdef bint is_ghost(self, uint32_t space, uint64_t key_hash) except -1:
+        return self.ghosts is not None and (self.find(space, key_hash) != NULL or key_hash in self.ghosts)
+
+    cpdef bint holds(self, uint32_t space, uint64_t key_hash) except -1:
         return self.usage_of(self.find(space, key_hash)) is not None
 
-    def is_chunked(self, uint32_t space, uint64_t key_hash):
+    cpdef bint is_chunked(self, uint32_t space, uint64_t key_hash) except -1:
         cdef Entry* entry = self.find(space, key_hash)
         return entry != NULL and entry.extra & CHUNKED != 0 and self.usage_of(entry) is not None
 
@@ -99,6 +124,7 @@ cdef class RegionIndex(SortedTable):
         cdef Entry* entry = self.find(space, key_hash)
         if self.count(entry, -1):
             entry.value = region << OFFSET_BITS | offset
+            entry.extra &= ~HIT_MASK
             self.count(entry, 1)
 
     def pin(self, uint32_t space, uint64_t key_hash, int change):
@@ -139,6 +165,8 @@ cdef class RegionIndex(SortedTable):
                 if self.usage_of(leaf.entries + at) is not None:
                     leaf.entries[kept] = leaf.entries[at]
                     kept += 1
+                elif self.ghosts is not None:
+                    self.ghosts.add(leaf.entries[at].key_hash, leaf.entries[at].extra & SIZE_MASK)
             self.entry_count -= leaf.count - kept
             leaf.count = kept
             number += not self.tidy(number)
@@ -153,7 +181,7 @@ cdef class RegionIndex(SortedTable):
             for at in range(self.leaves[number].count):
                 if self.usage_of(self.leaves[number].entries + at) is not None:
                     out[count] = self.leaves[number].entries[at]
-                    out[count].extra &= ~PIN_MASK
+                    out[count].extra &= ~(PIN_MASK | HIT_MASK)
                     count += 1
         cursor = None
         if end < self.leaf_count:
@@ -169,7 +197,7 @@ cdef class RegionIndex(SortedTable):
             raise DamageError("the index does not decode")
         for at in range(len(blob) // <Py_ssize_t>sizeof(Entry)):
             memcpy(&saved, <const char*>blob + at * sizeof(Entry), sizeof(Entry))
-            saved.extra &= ~PIN_MASK
+            saved.extra &= ~(PIN_MASK | HIT_MASK)
             length = region_lengths.get(saved.value >> OFFSET_BITS, 0)
             if 0 < (saved.value & OFFSET_MASK) + (saved.extra & SIZE_MASK) <= length:
                 entry = self.find_or_add(saved.space, saved.key_hash)

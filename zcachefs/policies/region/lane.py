@@ -25,6 +25,8 @@ class Lane:
         self._stream = env.storage.stream(env.owner, number)
         self._buffer_bytes = buffer_bytes
         self._region_bytes = region_bytes
+        self._is_main = number > 0
+        self._rewritten_bytes = 0
         self._region = self._region_end = self._region_limit = 0
         self.filling: WriteBuffer | None = None
         self.sealed: deque[WriteBuffer] = deque()
@@ -53,7 +55,11 @@ class Lane:
             self.sealed.append(self.filling)
             self.filling = None
 
-    def write_one(self, *, rewriting: bool = False) -> None:
+    def note_rewrite(self, size_bytes: int) -> None:
+        """So much of what is buffered is GC's doing."""
+        self._rewritten_bytes += size_bytes
+
+    def write_one(self) -> None:
         """Write the oldest sealed buffer. Needs the turn."""
         buffer, storage = self.sealed[0], self._env.storage
         storage.append(
@@ -63,8 +69,12 @@ class Lane:
             buffer.used_bytes,
             offset=buffer.base,
             region_bytes=buffer.region_bytes,
-            cause="gc" if rewriting else "data",
         )
+        written = storage.counters.written
+        rewritten = min(self._rewritten_bytes, buffer.used_bytes, written["data"])
+        self._rewritten_bytes -= rewritten
+        written["data"] -= rewritten
+        written["gc"] += rewritten
         with self._env.lock:
             self.sealed.popleft()
             if not storage.zmap.get(buffer.region):  # Found damaged as it left a failed zone.
@@ -74,13 +84,13 @@ class Lane:
             elif usage := self._index.usages.get(buffer.region):
                 usage.buffers = usage.buffers[1:]
 
-    def write_all(self, *, rewriting: bool = False) -> None:
+    def write_all(self) -> None:
         """Write what has been buffered so far. Needs the turn."""
         with self._env.lock:
             self.seal()
             count = len(self.sealed)
         for _ in range(count):
-            self.write_one(rewriting=rewriting)
+            self.write_one()
 
     def unwritten(self) -> list[WriteBuffer]:
         return [*self.sealed, self.filling] if self.filling else [*self.sealed]
@@ -95,4 +105,4 @@ class Lane:
         self._region = storage.new_region_id()
         self._region_end = 0
         self._region_limit = min(max(self._region_bytes, needed), room)
-        self._index.usages[self._region] = Usage(storage.tick)
+        self._index.usages[self._region] = Usage(storage.tick, self._is_main)

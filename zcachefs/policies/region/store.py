@@ -1,19 +1,22 @@
 """The region store's side of the `Store` contract, and the chunks that only it holds."""
 
 import json
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 
 from zcachefs.errors import DamageError
 from zcachefs.gc.owner import Verdict
+from zcachefs.policies.ghosts import Ghosts
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import CHUNK_SPACE, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.region.index import ENTRY_BYTES, RegionIndex, Usage
 from zcachefs.policies.region.lane import Lane
-from zcachefs.policies.region.policy import chunk_bytes, region_bytes
+from zcachefs.policies.region.policy import chunk_bytes, region_bytes, uses_probation
+from zcachefs.policies.region.probation import Probation
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
@@ -24,6 +27,7 @@ _BYTES_A_REGION = 400
 _SWEEP_ABOVE_DEAD_SHARE = 0.08
 _SWEEP_SLICES_A_STEP = 64
 _LISTING_BATCH = 64
+_MOST_WANTED = 1024
 
 
 class RegionStore:
@@ -31,36 +35,57 @@ class RegionStore:
         self._env = env
         self._storage = storage = env.storage
         geometry = storage.device.geometry
-        self.index = RegionIndex()
+        self._on_probation = uses_probation(geometry, env.options)
+        ghost_span = storage.capacity_bytes * 3 // 2
+        self.index = RegionIndex(Ghosts(ghost_span, sys.maxsize) if self._on_probation else None)
+        self._wanted: set[int] = set()
+        """Ghosts that were just asked for. If they are written, it is to the main zones."""
         self.chunk_bytes = chunk_bytes(geometry)
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
-        # All the buffers together fit one zone, and leave a buffer's worth of RAM for GC.
-        budget = min(4 * MIB, storage.zones.capacity, env.ram_bytes * 4 // 5)
+        # A lane's buffers together fit one zone. The main lane needs about one, for GC.
+        budget = min(4 * MIB, storage.zones.capacity, env.ram_bytes * 2 // 3)
         self._buffer_count = 4 if budget >= 2 * MIB else 2
         buffer_bytes = max(budget // self._buffer_count // PAGE_BYTES, 1) * PAGE_BYTES
         sizes = buffer_bytes, region_bytes(geometry, env.options)
         self._incoming = Lane(env, self.index, 0, *sizes)
-        self._rescued = Lane(env, self.index, 1, *sizes)
+        self._main = Lane(env, self.index, 1, *sizes)
         self._reserve_bytes = budget
-        self._eviction = Eviction(storage, self.index, env.options)
+        self._eviction = (Probation if self._on_probation else Eviction)(
+            storage, self.index, env.options
+        )
+        self._by_recency = self._eviction.by_recency
         self._sweep_at = 0
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool = True) -> Record | None:
-        record = self._read(space, key_hash, use and self._eviction.by_recency)
-        return record if record and record.name == name else None
+        record = self._read(space, key_hash)
+        if record is not None and record.name == name:
+            if use:
+                self.index.use(space, key_hash, self._storage.tick if self._by_recency else 0)
+            return record
+        if use and self.index.is_ghost(space, key_hash):
+            if len(self._wanted) >= _MOST_WANTED:
+                self._wanted.clear()
+            self._wanted.add(key_hash)
+        return None
 
     def peek(self, space: int, key_hash: int, name: bytes) -> Record | None:
-        return self.get(space, key_hash, name, use=False)
+        return self.get(space, key_hash, name, False)
 
     def make_room(self, record: Record) -> WriteBuffer:
         """After this, and while the lock is held, `put` does not raise `BuffersFull`."""
         lane = self._incoming
-        if lane.filling and lane.filling.fits(record):
-            return lane.filling
+        if self._on_probation and (
+            (self._wanted and record.key_hash in self._wanted)
+            or self.index.was_hit(record.space, record.key_hash)
+        ):
+            lane = self._main
+        buffer = lane.filling
+        if buffer is not None and buffer.fits(record):
+            return buffer
         lane.seal()
         if lane.sealed:
             self._env.wake()
-        if len(lane.sealed) >= self._buffer_count:
+        if len(self._incoming.sealed) + len(self._main.sealed) >= self._buffer_count:
             raise BuffersFull
         return lane.buffer_for(record)
 
@@ -75,7 +100,7 @@ class RegionStore:
     def records(self, space: int, start: int) -> Iterator[Record]:
         """In the order of their hashes, from `start` on."""
         for key_hash in self._hashes(space, start):
-            if record := self._read(space, key_hash, False):
+            if record := self._read(space, key_hash):
                 record.key_hash = key_hash
                 yield record
 
@@ -88,12 +113,22 @@ class RegionStore:
         for chunk_id in chunk_ids:
             self.index.pin(CHUNK_SPACE, chunk_id, change)
 
+    def use(self, chunk_ids: Iterable[int]) -> None:
+        """For an open: the kernel's page cache may answer the reads."""
+        for chunk_id in chunk_ids:
+            self.index.use(CHUNK_SPACE, chunk_id, self._storage.tick if self._by_recency else 0)
+
+    def prefetch(self, chunk_ids: Iterable[int]) -> None:
+        for chunk_id in chunk_ids:
+            if place := self.index.locate(CHUNK_SPACE, chunk_id):
+                self._storage.prefetch(*place[1:])
+
     def has_work(self) -> bool:
-        return bool(self._incoming.sealed) or self._sweep_is_due()
+        return bool(self._incoming.sealed or self._main.sealed) or self._sweep_is_due()
 
     def work(self) -> None:
-        if self._incoming.sealed:
-            self._incoming.write_one()
+        if self._incoming.sealed or self._main.sealed:
+            (self._main if self._main.sealed else self._incoming).write_one()
             self._evict_top_down()
         # Sweeping goes along with writing, or a steady writer would starve it.
         for _ in range(_SWEEP_SLICES_A_STEP):
@@ -102,12 +137,13 @@ class RegionStore:
             self._sweep_at = self.index.sweep(self._sweep_at)
 
     def flush(self, *, stop: bool) -> None:
-        self._rescued.write_all(rewriting=True)
+        self._main.write_all()
         self._incoming.write_all()
         if not stop and self._storage.journal.unflushed:
             self._evict_top_down()
 
     def reserve_bytes(self) -> int:
+        """The main lane may need a zone too, but that is the one that is kept for GC."""
         return self._reserve_bytes
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
@@ -126,7 +162,9 @@ class RegionStore:
         # Pins that a pass leaves behind are on records too damaged to rescue.
         unreadable_bytes = 0
         if self._eviction.sparse:
-            self._rescue(region, everything=True)
+            self._rescue(region, lambda space, key_hash: True)
+        elif self._eviction.reinserts(usage):
+            self._rescue(region, lambda space, key_hash: self.index.was_hit(space, key_hash))
         while True:
             with self._env.lock:
                 if usage.pinned_bytes <= unreadable_bytes:
@@ -134,7 +172,7 @@ class RegionStore:
                     self.forget(region)
                     return Verdict.DROP
                 pinned_bytes = usage.pinned_bytes
-            if not self._rescue(region, everything=False):
+            if not self._rescue(region, self.index.is_pinned):
                 unreadable_bytes = pinned_bytes
 
     def forget(self, region: Region) -> None:
@@ -145,10 +183,12 @@ class RegionStore:
 
     def snapshot(self, *, stop: bool) -> Section:
         """The index accounts for what is buffered now, so recovery must not replay that."""
-        buffers = self._incoming.unwritten() + self._rescued.unwritten()
+        buffers = self._incoming.unwritten() + self._main.unwritten()
         state = {
             "indexed": [(buffer.region, buffer.base + buffer.used_bytes) for buffer in buffers],
-            "last_use": [(region, usage.last_use) for region, usage in self.index.usages.items()],
+            "usages": [
+                (region, each.last_use, each.main) for region, each in self.index.usages.items()
+            ],
         }
         return chain([to_json(state)], self._dump_index())
 
@@ -158,9 +198,9 @@ class RegionStore:
         with decoding("the region store's state"):
             state = json.loads(next(section))
             indexed = {int(region): int(end) for region, end in state["indexed"]}
-            last_use = dict(state["last_use"])
+            saved = {region: rest for region, *rest in state["usages"]}
             for region_id in lengths:
-                index.usages[region_id] = Usage(last_use.get(region_id, self._storage.tick))
+                index.usages[region_id] = Usage(*saved.get(region_id, [self._storage.tick]))
         for blob in section:
             index.load(blob, lengths)
         for space, key_hash, _ in void_below:
@@ -178,6 +218,7 @@ class RegionStore:
     def stats(self) -> StoreStats:
         index = self.index
         memory_bytes = index.memory_bytes + len(index.usages) * _BYTES_A_REGION
+        memory_bytes += index.ghosts.memory_bytes if index.ghosts else 0
         return StoreStats(index.objects, index.live_bytes, memory_bytes)
 
     def occupancy(self, region: Region) -> tuple[int, int]:
@@ -187,21 +228,18 @@ class RegionStore:
 
     def count_unreadable(self, region: Region) -> int:
         """How many live records, chunks included, damage has cost this region."""
-        locate = self.index.locate
         sound = sum(
-            (place := locate(record.space, record.key_hash)) is not None
+            (place := self.index.locate(record.space, record.key_hash)) is not None
             and place[1:3] == (region.id, offset)
             for record, offset, _ in self._records_in(region)
         )
         return self.index.usages[region.id].entries - sound
 
-    def _read(self, space: int, key_hash: int, use: bool) -> Record | None:
+    def _read(self, space: int, key_hash: int) -> Record | None:
         storage = self._storage
         place = self.index.locate(space, key_hash)
         while place:
             usage, region_id, offset, size = place
-            if use:
-                usage.last_use = storage.tick
             for buffer in usage.buffers:
                 if record := buffer.record_at(offset):
                     return record
@@ -240,23 +278,24 @@ class RegionStore:
                     data, extent.used_bytes, salt, region.id, extent.offset, hasher
                 )
 
-    def _rescue(self, region: Region, *, everything: bool) -> int:
-        """Write a region's pinned records, or all its live ones, again. Returns how many."""
-        index, lane, now_ms = self.index, self._rescued, self._env.now_ms
+    def _rescue(self, region: Region, is_wanted: Callable[[int, int], bool]) -> int:
+        """Write some of a region's records again. Returns how many."""
+        index, lane, now_ms = self.index, self._main, self._env.now_ms
         count = 0
-        for record, offset, _ in self._records_in(region):
+        for record, offset, size in self._records_in(region):
             key = record.space, record.key_hash
-            if 0 < record.expires_ms <= now_ms or not (everything or index.is_pinned(*key)):
+            if 0 < record.expires_ms <= now_ms or not is_wanted(*key):
                 continue
             with self._env.lock:
-                place = index.locate(*key)
+                place = index.locate(record.space, record.key_hash)
                 if place and place[1:3] == (region.id, offset):
                     buffer = lane.buffer_for(record)
                     index.relocate(*key, buffer.region, buffer.append(record)[0])
+                    lane.note_rewrite(size)
                     count += 1
             if lane.sealed:
-                lane.write_one(rewriting=True)
-        lane.write_all(rewriting=True)
+                lane.write_one()
+        lane.write_all()
         return count
 
     def _evict_top_down(self) -> None:

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Set-level Bloom filters, `size` bytes each, side by side."""
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t

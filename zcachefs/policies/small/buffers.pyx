@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Records in DRAM, packed. No method lets go of the GIL, so readers need no lock."""
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Which page of a run sorted by hash holds a hash, at ten bits a page.
 
 Each page's first hash is cut short by a shift (the first byte). Then come blocks: one such fence in

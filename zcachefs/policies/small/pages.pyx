@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Pages of records. Each leaves room for an extent's header, so any page can start an extent."""
 
 from cpython.buffer cimport PyBUF_READ

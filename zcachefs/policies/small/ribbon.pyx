@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """A filter for keys that are all known at once: Dillinger and Walzer's homogeneous ribbon.
 
 It errs for about one key in 2**bits, at 1.09 times that many bits a key; a Bloom filter needs 1.44

@@ -1,3 +1,4 @@
+# cython: cdivision=True
 """Keys whose older versions on the device are void, with nothing newer there to hide them.
 
 A crash leaves these behind, where it lost the newer version, and so does a removal that finds the

@@ -1,0 +1,31 @@
+# Types for compiling keys.py, which lies on the path of every request.
+
+cimport cython
+from libc.stdint cimport uint32_t, uint64_t
+
+from zcachefs.cache.engine cimport Engine
+from zcachefs.policies.records cimport Hasher, Record
+
+cdef int _CHUNKED, _READ_ATTEMPTS
+
+
+cdef class Mutex:
+    cdef readonly object acquire, release
+
+    cpdef enter(self)
+
+
+cdef class Keys:
+    cdef Engine _engine
+    cdef object _store, _get, _peek, _clock
+    cdef readonly Hasher hasher
+    cdef readonly object chunks
+    cdef readonly Mutex mutex
+
+    @cython.locals(record=Record, key_hash=uint64_t)
+    cpdef Record head(self, uint32_t space, bytes name, bint use)
+
+    @cython.locals(head=Record)
+    cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)
+    cpdef replace(self, Record record)
+    cdef Record _chunked_head(self, uint32_t space, uint64_t key_hash, bytes name)

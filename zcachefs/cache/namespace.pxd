@@ -1,0 +1,29 @@
+# Types for compiling namespace.py, which lies on the path of every request.
+
+cimport cython
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from zcachefs.cache.engine cimport Engine
+from zcachefs.cache.keys cimport Keys, Mutex
+from zcachefs.cache.latency cimport Latency
+from zcachefs.policies.records cimport Record, new_record
+
+
+cdef class Namespace:
+    cdef readonly Engine engine
+    cdef readonly Mutex mutex
+    cdef readonly Latency read_latency, write_latency
+    cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
+    cdef readonly object root, now_ms, eviction_listeners
+    cdef readonly list change_listeners
+    cdef Keys _keys
+    cdef dict _open_files
+    cdef object _read_only, _files, _counters, _tree, _readers
+
+    cpdef Record get(self, folder, bytes name, uint64_t most_bytes=*)
+    cpdef set(self, folder, bytes name, bytes value, uint64_t expires_ms=*, bytes meta=*)
+
+    @cython.locals(space=uint32_t, record=Record)
+    cdef uint64_t _store(
+        self, folder, bytes name, bytes value, uint64_t expires_ms, bytes meta, uint8_t flags
+    ) except? 0

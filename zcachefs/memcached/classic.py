@@ -1,0 +1,40 @@
+"""The classic commands that change a key. Each is given its words and data, and returns a reply."""
+
+from zcachefs.cache.attributes import meta_of_client_flags
+from zcachefs.memcached.items import ClientError, Item, Items, signed, unsigned
+
+NOT_FOUND = b"NOT_FOUND\r\n"
+BAD_EXPIRY = b"invalid exptime argument"
+
+
+def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
+    assert data is not None
+    mode, key, flags, seconds = words[:4]
+    meta = b"" if flags == b"0" else meta_of_client_flags(unsigned(flags, 32))
+    expires_ms = items.expiry(0 if seconds == b"0" else signed(seconds))
+    if mode == b"set":  # It depends on nothing that is there.
+        items.cache.set(items.root, key, data, expires_ms, meta)
+        return b"STORED\r\n"
+    token = unsigned(words[5], 64) if mode == b"cas" else None
+    mode = b"set" if mode == b"cas" else mode
+    return items.store(mode, key, Item(data, expires_ms, meta), token)[0].value[0]
+
+
+def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
+    delta = unsigned(words[2], 64, b"invalid numeric delta argument")
+    with items.mutex:
+        item = items.read(words[1])
+        if item is None:
+            return NOT_FOUND
+        item = items.write(words[1], items.added(item, delta if words[0] == b"incr" else -delta))
+    return item.value + b"\r\n"
+
+
+def touch(items: Items, words: list[bytes], data: bytes | None) -> bytes:
+    return b"TOUCHED\r\n" if items.touch(words[1], signed(words[2], BAD_EXPIRY)) else NOT_FOUND
+
+
+def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
+    if words[2:] not in ([], [b"0"], [b"noreply"], [b"0", b"noreply"]):
+        raise ClientError(b"bad command line format.  Usage: delete <key> [noreply]")
+    return b"DELETED\r\n" if items.cache.delete(items.root, words[1]) else NOT_FOUND

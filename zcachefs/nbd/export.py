@@ -1,0 +1,195 @@
+"""The origin as the clients see it: reads from the cache where it can, writes through."""
+
+import logging
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import groupby
+
+import trio
+
+from zcachefs.blocking import WouldBlock, this_thread
+from zcachefs.cache.attributes import Attributes
+from zcachefs.cache.namespace import Namespace
+from zcachefs.errors import DeviceError
+from zcachefs.nbd.intents import RANGE_BYTES, Intents
+from zcachefs.nbd.locks import RangeLocks
+from zcachefs.nbd.origin import Origin
+
+log = logging.getLogger("zcachefs")
+
+BLOCK_BYTES = 4096
+
+_FOLDER = b"/nbd"
+"""No file name, so the mount does not show it."""
+_STEP_BYTES = 32 * RANGE_BYTES
+_MOST_INLINE_BLOCKS = 32
+_MOST_SCAN_BYTES = 256 << 20
+_STREAMS = 32
+_THREADS = 32
+
+
+def _key(block: int) -> bytes:
+    return block.to_bytes(7, "little")
+
+
+def _blocks(offset: int, length: int) -> range:
+    return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
+
+
+class Export:
+    """A read that fills the cache excludes overlapping writes, so it never leaves an old block."""
+
+    def __init__(self, cache: Namespace, origin: Origin, write_around: bool, discard: bool) -> None:
+        self._cache = cache
+        self._origin = origin
+        self._write_around = write_around
+        self._locks = RangeLocks()
+        self._threads = trio.CapacityLimiter(_THREADS)  # A slow origin starves no other front.
+        self._scan_bytes = min(cache.engine.storage.capacity_bytes // 4, _MOST_SCAN_BYTES)
+        self._streams: dict[int, int] = {}
+        """Where sequential runs end, and how long they are."""
+        self._intents = Intents(cache, origin)
+        self.size_bytes = origin.size_bytes
+        self.read_only = origin.read_only
+        known = cache.root.children.get(_FOLDER)
+        attributes = Attributes.default(stat.S_IFDIR, 0)
+        self._folder = known or cache.make_directory(cache.root, _FOLDER, attributes)
+        doubted = None if discard else self._intents.doubted_ranges()
+        if doubted is None and known:
+            log.warning("%s is new, changed or to be discarded; its cache starts cold", origin.path)
+            cache.clear(self._folder)
+        for number in doubted or ():
+            self._verify(number)
+        self._intents.begin()
+
+    def is_scan(self, offset: int, length: int) -> bool:
+        """Whether a request continues a long sequential run. Call in the order of arrival."""
+        self._streams[offset + length] = run = self._streams.pop(offset, 0) + length
+        if len(self._streams) > _STREAMS:
+            del self._streams[next(iter(self._streams))]
+        return run > self._scan_bytes
+
+    def read_at_once(self, offset: int, length: int) -> bytes | None:
+        """None unless it is all cached, and in memory."""
+        blocks, parts = _blocks(offset, length), []
+        this_thread.may_block = False
+        try:
+            for block in blocks[:_MOST_INLINE_BLOCKS]:
+                if (record := self._cache.peek(self._folder, _key(block), BLOCK_BYTES)) is None:
+                    return None
+                parts.append(record.value)
+        except WouldBlock:
+            return None
+        finally:
+            this_thread.may_block = True
+        if len(parts) < len(blocks):
+            return None
+        self._cache.count_lookups(hits=len(parts))
+        return b"".join(parts)[offset % BLOCK_BYTES :][:length]
+
+    async def read(self, offset: int, length: int, keep: bool) -> bytes:
+        async with self._locks.holding(_blocks(offset, length), exclusive=False):
+            return await trio.to_thread.run_sync(
+                self._read, offset, length, keep, limiter=self._threads
+            )
+
+    async def prefetch(self, offset: int, length: int) -> None:
+        for at in range(offset, offset + length, RANGE_BYTES):
+            await self.read(at, min(RANGE_BYTES, offset + length - at), True)
+
+    async def write(self, offset: int, data: bytes, keep: bool) -> None:
+        def write(at: int, length: int) -> None:
+            piece = memoryview(data)[at - offset :][:length]
+            self._origin.write(at, piece)
+            if keep and not self._write_around:
+                self._keep(at, piece)
+
+        await self._change(offset, len(data), write)
+
+    async def trim(self, offset: int, length: int) -> None:
+        await self._change(offset, length, self._origin.trim)
+
+    async def write_zeros(self, offset: int, length: int, may_trim: bool) -> None:
+        def zero(at: int, length: int) -> None:
+            if not (may_trim and self._origin.trim(at, length)):
+                self._origin.write_zeros(at, length)
+
+        await self._change(offset, length, zero)
+
+    async def flush(self) -> None:
+        await trio.to_thread.run_sync(self._flush, limiter=self._threads)
+
+    async def settle_when_quiet(self) -> None:
+        while True:
+            await trio.sleep(1)
+            if not self._intents.is_settled:
+                await trio.to_thread.run_sync(self._settle, False)
+
+    def close(self) -> None:
+        self._settle(True)
+
+    async def _change(self, offset: int, length: int, change: Callable[[int, int], object]) -> None:
+        def step(at: int, length: int) -> None:
+            with self._intents.writing(at, length):
+                for block in _blocks(at, length):
+                    self._cache.unlink(self._folder, _key(block))
+                change(at, length)
+
+        for at in range(offset, offset + length, _STEP_BYTES):
+            size = min(_STEP_BYTES, offset + length - at)
+            async with self._locks.holding(_blocks(at, size), exclusive=True):
+                await trio.to_thread.run_sync(step, at, size, limiter=self._threads)
+
+    def _read(self, offset: int, length: int, keep: bool) -> bytes:
+        keys = {_key(block): block for block in _blocks(offset, length)}
+        found, parts = self._cache.get_many(self._folder, list(keys)), []
+        for is_cached, group in groupby(keys, found.__contains__):
+            run = list(group)
+            if is_cached:
+                parts += [found[key].value for key in run]
+                continue
+            start = keys[run[0]] * BLOCK_BYTES
+            parts.append(
+                self._origin.read(start, min(len(run) * BLOCK_BYTES, self.size_bytes - start))
+            )
+            if keep:
+                self._keep(start, memoryview(parts[-1]))
+        return b"".join(parts)[offset % BLOCK_BYTES :][:length]
+
+    def _keep(self, offset: int, data: memoryview) -> None:
+        """The whole blocks among it. A cache that cannot take them is only slower."""
+        with suppress(DeviceError):
+            for at in range(-offset % BLOCK_BYTES, len(data), BLOCK_BYTES):
+                value = bytes(data[at : at + BLOCK_BYTES])
+                if len(value) == BLOCK_BYTES or offset + len(data) == self.size_bytes:
+                    self._cache.set(self._folder, _key((offset + at) // BLOCK_BYTES), value)
+
+    def _verify(self, number: int) -> None:
+        """Compare a range's cached blocks with the origin, and remove those that may differ."""
+        start, truth = number * RANGE_BYTES, None
+        length = min(RANGE_BYTES, self.size_bytes - start)
+        for block in _blocks(start, length):
+            record = self._cache.peek(self._folder, _key(block), BLOCK_BYTES)
+            if record and truth is None:
+                truth = b""
+                with suppress(OSError):
+                    truth = self._origin.read(start, length)
+            at = block * BLOCK_BYTES - start
+            if not (record and truth and record.value == truth[at : at + BLOCK_BYTES]):
+                self._cache.unlink(self._folder, _key(block))
+
+    def _flush(self) -> None:
+        try:
+            self._origin.flush()
+        except OSError:
+            self._cache.clear(self._folder)  # Writes that we cached may never reach the origin.
+            raise
+
+    def _settle(self, everything: bool) -> None:
+        try:
+            self._intents.settle(everything=everything)
+        except OSError as error:
+            log.warning("cannot settle the writes to %s: %s", self._origin.path, error)
+            with suppress(DeviceError):
+                self._cache.clear(self._folder)

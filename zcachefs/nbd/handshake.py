@@ -1,0 +1,103 @@
+"""Fixed newstyle negotiation. There is one export, and any name leads to it."""
+
+import struct
+from enum import IntEnum, IntFlag
+
+from zcachefs.nbd.export import BLOCK_BYTES, Export
+from zcachefs.nbd.wire import Hangup, Wire
+
+MOST_PAYLOAD_BYTES = 32 << 20
+
+_OPTION_MAGIC = b"IHAVEOPT"
+_REPLY_MAGIC = 0x3E889045565A9
+_FIXED_NEWSTYLE, _NO_ZEROES = 1, 2
+_INFO_EXPORT, _INFO_BLOCK_SIZE = 0, 3
+_MOST_OPTION_BYTES = 8192
+
+
+class Option(IntEnum):
+    EXPORT_NAME = 1
+    ABORT = 2
+    LIST = 3
+    INFO = 6
+    GO = 7
+    STRUCTURED_REPLY = 8
+
+
+class Reply(IntEnum):
+    ACK = 1
+    SERVER = 2
+    INFO = 3
+    UNSUPPORTED = 1 << 31 | 1
+    INVALID = 1 << 31 | 3
+    TOO_BIG = 1 << 31 | 9
+
+
+class Can(IntFlag):
+    HAS_FLAGS = 1 << 0
+    READ_ONLY = 1 << 1
+    FLUSH = 1 << 2
+    FUA = 1 << 3
+    TRIM = 1 << 5
+    WRITE_ZEROES = 1 << 6
+    DONT_FRAGMENT = 1 << 7
+    MULTI_CONN = 1 << 8
+    CACHE = 1 << 10
+
+
+async def negotiate(wire: Wire, export: Export) -> bool:
+    """Returns, once transmission begins, whether replies to reads are structured."""
+
+    def reply(kind: Reply, data: bytes = b"") -> None:
+        wire.unsent += struct.pack(">QIII", _REPLY_MAGIC, option, kind, len(data)) + data
+
+    await wire.send(b"NBDMAGIC", _OPTION_MAGIC, (_FIXED_NEWSTYLE | _NO_ZEROES).to_bytes(2))
+    client_flags, structured = int.from_bytes(await wire.take(4)), False
+    while client_flags <= _FIXED_NEWSTYLE | _NO_ZEROES:
+        await wire.flush()
+        magic, option, length = struct.unpack(">8sII", await wire.take(16))
+        if magic != _OPTION_MAGIC or (length > _MOST_OPTION_BYTES and option == Option.EXPORT_NAME):
+            break
+        if length > _MOST_OPTION_BYTES:
+            reply(Reply.TOO_BIG)
+            await wire.skip(length)
+            continue
+        data = await wire.take(length)
+        if option == Option.EXPORT_NAME:
+            wire.unsent += _described(export, structured) + bytes(124 * (client_flags < _NO_ZEROES))
+            return structured
+        if option not in set(Option):
+            reply(Reply.UNSUPPORTED)
+            continue
+        if not _is_well_formed(option, data):
+            reply(Reply.INVALID)
+            continue
+        if option == Option.LIST:
+            reply(Reply.SERVER, bytes(4))
+        elif option in (Option.INFO, Option.GO):
+            reply(Reply.INFO, _INFO_EXPORT.to_bytes(2) + _described(export, structured))
+            reply(
+                Reply.INFO,
+                struct.pack(">HIII", _INFO_BLOCK_SIZE, 1, BLOCK_BYTES, MOST_PAYLOAD_BYTES),
+            )
+        reply(Reply.ACK)
+        structured |= bool(option == Option.STRUCTURED_REPLY)
+        if option == Option.GO:
+            return structured
+        if option == Option.ABORT:
+            await wire.flush()
+            break
+    raise Hangup
+
+
+def _is_well_formed(option: int, data: bytes) -> bool:
+    if option not in (Option.INFO, Option.GO):
+        return not data or option == Option.ABORT
+    name_end = 4 + int.from_bytes(data[:4])
+    return len(data) == name_end + 2 + 2 * int.from_bytes(data[name_end : name_end + 2])
+
+
+def _described(export: Export, structured: bool) -> bytes:
+    can = Can.HAS_FLAGS | Can.FLUSH | Can.MULTI_CONN | Can.CACHE | Can.DONT_FRAGMENT * structured
+    can |= Can.READ_ONLY if export.read_only else Can.FUA | Can.TRIM | Can.WRITE_ZEROES
+    return struct.pack(">QH", export.size_bytes, can)

@@ -1,0 +1,9 @@
+from libc.stdint cimport uint64_t
+
+
+cdef class Ghosts:
+    cdef bytearray newer, older
+    cdef Py_ssize_t most_words, count
+    cdef uint64_t span_bytes, added_bytes
+
+    cpdef add(self, uint64_t key_hash, uint64_t size_bytes)

@@ -1,0 +1,17 @@
+# Types for compiling storage.py, which lies on the path of every request.
+
+cimport cython
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+
+cdef class ZStorage:
+    cdef readonly object device, superblock, sequence, counters, warnings, zones, zmap, journal
+    cdef readonly dict streams
+    cdef readonly uint32_t salt
+    cdef public object new_region_id
+    cdef public uint64_t tick
+    cdef object _region_of, _read_at
+    cdef int64_t _zone_size
+
+    @cython.locals(position=int64_t)
+    cpdef bytes read(self, region_id, int64_t offset, int64_t length)
