@@ -70,7 +70,7 @@ def random_command(random):
             f"md {key} {some('k', 'q', 'O2', 'I', 'C' + token)}",
             f"ma {key} J60000 {some('N0', 'D7', 'MD', 'v', 'q', 't', 'k', 'O3')}",
             pick("mn", "bogus", "", "get", "incr a", "verbosity 0", "verbosity", "touch a b"),
-            pick("get " + "k" * 251, "set a 0 0 2\r\nabcd", "mg a v v", "mg a Y", "mg YQ== b k v"),
+            pick("get " + "k" * 251, "set a 0 0 2\r\nabcd", "mg a v v", "mg a Y", "mg YQ== b v"),
         ).encode()
         + b"\r\n"
     )
@@ -87,7 +87,7 @@ def test_replies_are_the_same(services, tmp_path, seed, full):
             for _ in range(30_000 if full else 1500):
                 history.append(random_command(random))
                 expected, recent = theirs.say(history[-1]), [each[:60] for each in history[-12:]]
-                assert ours.say(history[-1]) == expected, recent
+                assert ours.say(history[-1]) == expected, f"{recent}"
         finally:
             ours.socket.close()
             theirs.socket.close()

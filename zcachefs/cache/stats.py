@@ -30,6 +30,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "max_value_bytes": namespace.max_value_bytes,
         "objects": sum(store.objects for store in stores),
         "directories": directories - 1,
+        "regions": len(storage.zmap),
         "live_bytes": sum(store.live_bytes for store in stores),
         "index_bytes": index_bytes + (engine.admission.memory_bytes if engine.admission else 0),
         "hit_ratio": counters["hits"] / requests if requests else 0.0,

@@ -24,6 +24,7 @@ COMMANDS = {
     "top": "watch a cache live",
     "check": "verify a stopped cache",
     "replay": "run a trace through the engine, to compare policies and sizes",
+    "plan": "work out the policy, DRAM and flash that a load needs",
     "install": "install the systemd units and the mount helper",
 }
 

@@ -120,9 +120,8 @@ class Items:
     def added(self, item: Item, delta: int) -> Item:
         """Increments wrap at 64 bits, and decrements stop at 0."""
         complaint = b"cannot increment or decrement non-numeric value"
-        return self.changed(
-            item, b"%d" % (max(unsigned(item.value, 64, complaint) + delta, 0) % 2**64)
-        )
+        number = max(unsigned(item.value, 64, complaint) + delta, 0) % 2**64
+        return self.changed(item, b"%d" % number)._replace(state=item.state)
 
     def touch(self, key: bytes, seconds: int) -> Item | None:
         with self.mutex:

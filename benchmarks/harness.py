@@ -1,0 +1,146 @@
+"""What the benchmarks share: scratch space, services, replays and tables."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from zcachefs.cache.settings import FormatOptions, RunOptions
+from zcachefs.policies.admission import Budget
+from zcachefs.replay.driver import replay
+from zcachefs.replay.figures import Figures
+from zcachefs.replay.requests import Workload
+from zcachefs.replay.workloads import open_workload
+from zcachefs.service.client import Client
+from zcachefs.service.mounts import mount_at
+from zcachefs.units import parse_size
+
+COMMAND = str(Path(sys.executable).parent / "zcachefs")
+TRACES = Path(
+    os.environ.get("ZCACHEFS_TRACES", Path(__file__).resolve().parents[2] / "shared/traces")
+)
+CLOUDPHYSICS = str(TRACES / "cloudphysics.oracleGeneral.bin")
+ORM_BUSY = str(TRACES / "orm-busy.twitter.csv.gz")
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    """Under $TMPDIR, whose file system is the one measured."""
+    with tempfile.TemporaryDirectory(prefix="zcachefs-benchmark-") as folder:
+        yield Path(folder)
+
+
+def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown."""
+    print(f"\n{title}\n\n| {' | '.join(headers)} |\n|{' --- |' * len(headers)}")
+    for row in rows:
+        cells = (
+            f"{cell:.4g}" if isinstance(cell, float) else "-" if cell is None else str(cell)
+            for cell in row
+        )
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def proc_field(pid: int, file: str, name: str) -> int:
+    return int(Path(f"/proc/{pid}/{file}").read_text().split(f"{name}:")[1].split()[0])
+
+
+def resident_mib(pid: int, field: str = "VmRSS") -> float:
+    return proc_field(pid, "status", field) / 1024
+
+
+def uncache(*paths: Path) -> None:
+    """Drop these files, and all under these folders, from the page cache."""
+    os.sync()
+    for path in paths:
+        for file in path.rglob("*") if path.is_dir() else [path]:
+            if file.is_file():
+                with open(file, "rb") as opened:
+                    os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def running(*command: object, ready: Path | int | None = None) -> Iterator["subprocess.Popen[str]"]:
+    """A server, from when its socket, port or mount is there. Without `ready`, it is ours."""
+    words = list(map(str, command))
+    with subprocess.Popen(
+        words, stderr=subprocess.PIPE if ready is None else None, text=True
+    ) as process:
+        try:
+            if process.stderr and not any("serving" in line for line in process.stderr):
+                raise SystemExit(f"{' '.join(words)} failed")
+            while ready is not None and not _is_ready(ready):
+                if process.poll() is not None:
+                    raise SystemExit(f"{' '.join(words)} failed")
+                time.sleep(0.01)
+            yield process
+        finally:
+            if isinstance(ready, Path) and mount_at(str(ready)):
+                subprocess.run(["fusermount3", "-uz", ready])
+            process.terminate()
+            process.communicate()
+
+
+def _is_ready(where: Path | int) -> bool:
+    if isinstance(where, Path):
+        return where.is_socket() or mount_at(str(where)) is not None
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", where)) == 0
+
+
+def ask(device: Path, command: str) -> Any:
+    client = Client.of_device(str(device))
+    assert client is not None
+    with client:
+        return client.ask(command)
+
+
+class Run(NamedTuple):
+    trace: str | Workload
+    size: str
+    ram: str
+    policy: str = "region"
+    options: Mapping[str, object] = {}
+    warmup: int = 0
+    budget: str | None = None
+
+
+def play(run: Run) -> Figures:
+    size = parse_size(run.size)
+    workload = (
+        open_workload(run.trace, cache_bytes=size) if isinstance(run.trace, str) else run.trace
+    )
+    budget = Budget.parse(run.budget) if run.budget else None
+    wanted = FormatOptions(size, policy=run.policy, options=run.options)
+    return replay(
+        workload, wanted, RunOptions(parse_size(run.ram), write_budget=budget), run.warmup
+    )
+
+
+def play_all(runs: Iterable[Run]) -> Iterator[Figures]:
+    """Side by side: these figures are counts, which the machine's load does not change."""
+    with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        yield from pool.map(play, runs)
+
+
+def chosen(parts: Mapping[str, Any], description: str | None) -> None:
+    """Run the parts that the command line names, or all."""
+    names = sys.argv[1:] or list(parts)
+    if not parts.keys() >= set(names):
+        print(f"{description}\nparts: {' '.join(parts)}")
+        raise SystemExit(0 if "--help" in names else 2)
+    for name in names:
+        parts[name]()

@@ -1,0 +1,1 @@
+"""Each front beside what its users would otherwise run."""

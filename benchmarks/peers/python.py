@@ -1,0 +1,126 @@
+"""`Cache` beside diskcache, RocksDB and fio. Each store has a process of its own."""
+
+import json
+import os
+import subprocess
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from benchmarks.harness import resident_mib, scratch, uncache
+from benchmarks.peers.turns import ROUNDS, Round, contest, timed
+from zcachefs import Cache
+from zcachefs.units import MIB
+
+RAM_BYTES = 8 * MIB
+KEYS = 320_000
+STORES = ["region", "diskcache", "RocksDB", "setgroup", "hierarchical", "filter", "region, direct"]
+
+_store: dict[str, Any] = {}
+
+
+def _open(name: str, folder: Path) -> None:
+    path = str(folder / name)
+    if name == "diskcache":
+        import diskcache
+
+        cache = diskcache.Cache(path, sqlite_cache_size=RAM_BYTES // 4096)
+        _store.update(set=cache.set, get=cache.get)
+    elif name == "RocksDB":
+        import rocksdict
+
+        options, table = rocksdict.Options(raw_mode=True), rocksdict.BlockBasedOptions()
+        options.set_write_buffer_size(RAM_BYTES // 4)
+        table.set_block_cache(rocksdict.Cache(RAM_BYTES // 2))
+        table.set_bloom_filter(10, False)
+        options.set_block_based_table_factory(table)
+        database = rocksdict.Rdict(path, options)
+        _store.update(set=database.put, get=database.get)
+    else:
+        policy = name.partition(",")[0]
+        ours = Cache(path, size="256M", ram=RAM_BYTES, policy=policy, direct="direct" in name)
+        _store.update(set=ours.set, get=ours.get, keeps_all=policy != "filter")
+
+
+def _pairs(numbers: range | list[int]) -> list[tuple[bytes, bytes]]:
+    return [(b"key:%012d" % number, Random(number).randbytes(256)) for number in numbers]
+
+
+def _set(number: int) -> Round:
+    pairs, store = _pairs(range(number, KEYS, ROUNDS)), _store["set"]
+    return timed(lambda at: store(*pairs[at]), range(len(pairs)))._replace(
+        resident_mib=resident_mib(os.getpid())
+    )
+
+
+def _get(number: int) -> Round:
+    pairs, get = _pairs(Random(number).sample(range(KEYS), 30_000)), _store["get"]
+    keys, values = [key for key, _ in pairs], list[bytes | None]()
+    result = timed(lambda at: values.append(get(keys[at])), range(len(keys)))
+    assert all(got in (None, value) for got, (_, value) in zip(values, pairs, strict=True))
+    assert values.count(None) < len(values) / 100 or _store.get("keeps_all") is False
+    return result._replace(resident_mib=resident_mib(os.getpid()))
+
+
+def _remotely(pool: ProcessPoolExecutor, work: Callable[[int], Round], number: int) -> Round:
+    return pool.submit(work, number).result()
+
+
+def small() -> None:
+    with scratch() as folder, ExitStack() as stack:
+        pools = {
+            name: stack.enter_context(
+                ProcessPoolExecutor(1, get_context("spawn"), _open, (name, folder))
+            )
+            for name in STORES
+        }
+        for title, work in (
+            ("set", _set),
+            ("get, from the page cache; filter's mostly miss", _get),
+        ):
+            contenders = {name: partial(_remotely, pool, work) for name, pool in pools.items()}
+            contest(f"Python, 256 B {title}", "a second", contenders)
+
+
+def large() -> None:
+    count, noise = 256, os.urandom(MIB + 256)
+    values = [noise[number:][:MIB] for number in range(count)]
+
+    def fio(mode: str, number: int) -> Round:
+        command = [
+            "fio",
+            "--name=peer",
+            f"--filename={folder}/fio{number}",
+            f"--rw={mode}",
+            "--bs=1M",
+        ]
+        command += [f"--size={count}M", "--end_fsync=1", "--fallocate=none", "--output-format=json"]
+        return Round(
+            json.loads(subprocess.check_output(command))["jobs"][0][mode]["bw_bytes"] / MIB
+        )
+
+    def write(number: int) -> Round:
+        def one(at: int) -> None:
+            cache.set(b"%d.%d" % (number, at), values[at])
+            if at == count * 9 // 10 - 1:
+                cache.sync()
+
+        return timed(one, range(count))
+
+    def read(number: int) -> Round:
+        def one(at: int) -> None:
+            assert cache.get(b"%d.%d" % (number, at)) == values[at]
+
+        uncache(folder / "c")
+        return timed(one, range(count))
+
+    with scratch() as folder, Cache(folder / "c", size="2G", ram="16M") as cache:
+        contest(
+            "Python, 1 MiB set, synced", "MiB/s", {"region": write, "fio": partial(fio, "write")}
+        )
+        contest("Python, 1 MiB get, cold", "MiB/s", {"region": read, "fio": partial(fio, "read")})

@@ -1,0 +1,119 @@
+"""The setgroup policy beside Nemo. `large` is the first table at ten times the size and RAM."""
+
+import subprocess
+import threading
+import time
+from random import Random
+
+from benchmarks import tiny
+from benchmarks.harness import COMMAND, Run, chosen, play_all, resident_mib, running, scratch, table
+from zcachefs import Cache
+
+LAYOUTS = ("sets", "packed")
+
+
+def steady(scale: int = 1) -> None:
+    runs = {
+        (layout, load): run
+        for layout in LAYOUTS
+        for load, run in tiny.loads(256 * scale, 16 * scale, "setgroup", {"layout": layout}).items()
+        if scale == 1 or load != "orm-busy"
+    }
+    rows = (
+        [
+            *case,
+            got.write_amplification,
+            got.index_bits_per_object,
+            tiny.live_share(got),
+            got.device_reads_per_hit,
+            got.device_reads_per_miss,
+            got.hit_ratio,
+        ]
+        for case, got in zip(runs, play_all(runs.values()), strict=True)
+    )
+    headers = [
+        "layout",
+        "load",
+        "WA",
+        "index bits",
+        "live share",
+        "reads a hit",
+        "a miss",
+        "hit ratio",
+    ]
+    table(f"{256 * scale} MiB, --ram {16 * scale}M; orm-busy on 16 MiB", headers, rows)
+
+
+def memory() -> None:
+    rows = (
+        [layout, *tiny.resident_index(1024, 64, "setgroup", {"layout": layout})]
+        for layout in LAYOUTS
+    )
+    table("Index bits an object at 1 GiB", ["layout", "by stats", "resident"], rows)
+
+
+def fill() -> None:
+    techniques = {"none": 6.78, "B": 31.32, "P": 36.77, "B+P": 64.13, "B+P+W": 89.34}
+    runs = []
+    for name in techniques:
+        options = {"queue": "B" in name, "delay": 100 * ("P" in name), "writeback": "W" in name}
+        trace = "zipf:keys=2M,alpha=0.8,requests=900k"
+        runs.append(Run(trace, "64M", "4M", "setgroup", {"layout": "sets", **options}))
+    rows = (
+        [name, f"{paper}%", f"{got.stats['details']['fill_rate']:.1%}"]
+        for (name, paper), got in zip(techniques.items(), play_all(runs), strict=True)
+    )
+    table(
+        "Fill: buffered groups, postponed flush, write-back", ["techniques", "paper", "ours"], rows
+    )
+
+
+def groups() -> None:
+    rows = []
+    for ram in ("32M", "8M", "2M", "1M"):
+        with (
+            scratch() as folder,
+            Cache(folder / "c", size="256M", ram=ram, policy="setgroup") as cache,
+        ):
+            for number in range(900_000):
+                cache.set(b"%015d" % number, bytes(250))
+            before, started = cache.stats(), time.perf_counter()
+            for number in range(50_000):
+                cache.get(b"absent%d" % number)
+            micros = (time.perf_counter() - started) * 20
+            reads = (cache.stats()["device_reads"] - before["device_reads"]) / 50_000
+            bits = 8 * before["index_bytes"] / before["objects"]
+            rows.append([ram, before["details"]["set_groups"], bits, reads, micros])
+    table("A miss at 256 MiB", ["--ram", "set-groups", "index bits", "reads", "microseconds"], rows)
+
+
+def listing() -> None:
+    with scratch() as folder:
+        with Cache(folder / "c", size="512M", ram="16M", policy="setgroup") as cache:
+            for number in range(1_000_000):
+                cache.set(b"file%d" % number, b"%100d" % number)
+        with running(
+            COMMAND, "mount", "--foreground", folder / "c", folder / "m", "--ram=16M"
+        ) as mount:
+            waits, done, random = [], threading.Event(), Random(1)
+
+            def read() -> None:
+                while not done.wait(0.01):
+                    number, started = random.randrange(1_000_000), time.perf_counter()
+                    assert (folder / "m" / f"file{number}").read_bytes() == b"%100d" % number
+                    waits.append(time.perf_counter() - started)
+
+            reader, started = threading.Thread(target=read), time.perf_counter()
+            reader.start()
+            count = subprocess.check_output("ls | wc -l", shell=True, cwd=folder / "m", text=True)
+            done.set()
+            reader.join()
+            row = [count.strip(), time.perf_counter() - started, resident_mib(mount.pid, "VmHWM")]
+            row += [len(waits), 1000 * sorted(waits)[len(waits) // 2], 1000 * max(waits)]
+    headers = ["ls counted", "seconds", "peak MiB", "reads meanwhile", "median ms", "longest ms"]
+    table("Listing a million files", headers, [row])
+
+
+if __name__ == "__main__":
+    parts = {"steady": steady, "memory": memory, "fill": fill, "groups": groups, "listing": listing}
+    chosen(parts | {"large": lambda: steady(10)}, __doc__)
