@@ -11,12 +11,11 @@ _OBJECTS_A_SET = PAYLOAD_BYTES / (tiny.OBJECT_BYTES + 12)
 
 
 def steady(scale: int = 1) -> None:
-    runs = {
-        (mode, load): run
-        for mode in MODES
-        for load, run in tiny.loads(256 * scale, 16 * scale, "hierarchical", {"mode": mode}).items()
-        if scale == 1 or load == "Zipf"
-    }
+    runs: dict[tuple[str, str], Run] = {}
+    for mode in MODES:
+        cache = 256 * scale, 16 * scale, "hierarchical", {"mode": mode}
+        loads = tiny.loads(*cache) if scale == 1 else {"mostly new": tiny.large_load(*cache)}
+        runs |= {(mode, load): run for load, run in loads.items()}
     rows = []
     for case, got in zip(runs, play_all(runs.values()), strict=True):
         addresses = 8 * got.stats["details"]["set_index_bytes"] / got.objects

@@ -46,16 +46,10 @@ def paper() -> None:
         for scheme, name in cases
     )
     found = dict(zip(cases, play_all(runs), strict=True))
-    rows = [
-        [
-            scheme,
-            *(
-                f"{100 * found[scheme, name].hit_ratio:.2f}%, {found[scheme, name].write_amplification:.2f}"
-                for name in WORKLOADS
-            ),
-        ]
-        for scheme in SCHEMES
-    ]
+    cells = {
+        case: f"{got.hit_ratio:.2%}, {got.write_amplification:.2f}" for case, got in found.items()
+    }
+    rows = [[scheme, *(cells[scheme, name] for name in WORKLOADS)] for scheme in SCHEMES]
     table(
         "Hit ratio and WA: 128 zones, 8 regions each, objects at 1/16 size", ["", *WORKLOADS], rows
     )

@@ -13,12 +13,11 @@ LAYOUTS = ("sets", "packed")
 
 
 def steady(scale: int = 1) -> None:
-    runs = {
-        (layout, load): run
-        for layout in LAYOUTS
-        for load, run in tiny.loads(256 * scale, 16 * scale, "setgroup", {"layout": layout}).items()
-        if scale == 1 or load != "orm-busy"
-    }
+    runs: dict[tuple[str, str], Run] = {}
+    for layout in LAYOUTS:
+        cache = 256 * scale, 16 * scale, "setgroup", {"layout": layout}
+        loads = tiny.loads(*cache) if scale == 1 else {"mostly new": tiny.large_load(*cache)}
+        runs |= {(layout, load): run for load, run in loads.items()}
     rows = (
         [
             *case,

@@ -29,6 +29,13 @@ def loads(
     }
 
 
+def large_load(size_mib: int, ram_mib: int, policy: str, options: Mapping[str, object]) -> Run:
+    """All-new keys, with one request in ten a lookup of an earlier one: a single run gives all."""
+    held = size_mib * MIB // OBJECT_BYTES
+    trace = f"unique:requests={held * 23 // 20},rereads=0.1,window={held // 2}"
+    return Run(trace, f"{size_mib}M", f"{ram_mib}M", policy, options, warmup=held * 21 // 20)
+
+
 def live_share(figures: Figures) -> float:
     """Of the device: keys and values, without the records' 12 bytes."""
     return float(figures.stats["live_bytes"] - 12 * figures.objects) / figures.size_bytes
@@ -47,7 +54,7 @@ def resident_index(
             for number in range(size_mib * MIB // OBJECT_BYTES):
                 cache.set(b"%015d" % number, bytes(OBJECT_BYTES - 15))
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(_opened, *paths, ram_mib).result()
+            return pool.submit(_opened, paths[0], paths[1], ram_mib).result()
 
 
 def _opened(empty: str, full: str, ram_mib: int) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, get_args
 
 log = logging.getLogger("zcachefs")
@@ -13,31 +12,27 @@ Departure = Literal["evicted", "dropped", "expired", "refused", "damaged"]
 _WARNING_INTERVAL_SECONDS = 10
 
 
-@dataclass(slots=True)
+_NUMBERS = (
+    *("hits", "misses", "sets", "deletes", "user_bytes_written", "device_reads"),
+    *("device_bytes_read", "zone_resets", "read_errors", "write_errors", "checksum_errors"),
+    "running_seconds",
+)
+
+
 class Counters:
-    hits: int = 0
-    misses: int = 0
-    sets: int = 0
-    deletes: int = 0
-    user_bytes_written: int = 0
-    device_reads: int = 0
-    device_bytes_read: int = 0
-    zone_resets: int = 0
-    read_errors: int = 0
-    write_errors: int = 0
-    checksum_errors: int = 0
-    running_seconds: float = 0
-    written: dict[WriteCause, int] = field(
-        default_factory=lambda: dict.fromkeys(get_args(WriteCause), 0)
-    )
-    """Device bytes, by what caused them."""
-    departed: dict[Departure, int] = field(
-        default_factory=lambda: dict.fromkeys(get_args(Departure), 0)
-    )
-    """Objects, by why they left: `evicted` is a policy's choice, `dropped` is GC's."""
+    def __init__(self) -> None:
+        self.hits = self.misses = self.sets = self.deletes = self.user_bytes_written = 0
+        self.device_reads = self.device_bytes_read = self.zone_resets = 0
+        self.read_errors = self.write_errors = self.checksum_errors = 0
+        self.running_seconds = 0.0
+        self.written: dict[WriteCause, int] = dict.fromkeys(get_args(WriteCause), 0)
+        """Device bytes, by what caused them."""
+        self.departed: dict[Departure, int] = dict.fromkeys(get_args(Departure), 0)
+        """Objects, by why they left: `evicted` is a policy's choice, `dropped` is GC's."""
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        numbers = {name: getattr(self, name) for name in _NUMBERS}
+        return numbers | {"written": dict(self.written), "departed": dict(self.departed)}
 
     def add(self, saved: dict[str, Any]) -> None:
         """Add what `as_dict` gave in an earlier run."""

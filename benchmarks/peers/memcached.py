@@ -29,23 +29,20 @@ def _exchange(connection: socket.socket, request: bytes, end: bytes) -> bytearra
     return reply
 
 
+def _sets(keys: range) -> bytes:
+    form = b"set key%d 0 0 %d\r\n%b\r\n"
+    return b"".join(form % (key, VALUE_BYTES, _value(key)) for key in keys) + b"mn\r\n"
+
+
 def _set(connection: socket.socket, number: int) -> Round:
     keys = range(number, KEYS, ROUNDS)
-    batches = [
-        b"".join(
-            b"set key%d 0 0 %d\r\n%b\r\n" % (key, VALUE_BYTES, _value(key))
-            for key in keys[at : at + BATCH]
-        )
-        + b"mn\r\n"
-        for at in range(0, len(keys), BATCH)
-    ]
+    batches = [_sets(keys[at : at + BATCH]) for at in range(0, len(keys), BATCH)]
     return timed(
         lambda at: _exchange(connection, batches[at], b"MN\r\n"), range(len(batches)), BATCH
     )
 
 
 def _get(connection: socket.socket, number: int) -> Round:
-    """Counts hits only: extstore evicts what it cannot write out in time."""
     random, replies = Random(number), list[bytearray]()
     requests = [
         b"get%b\r\n" % b"".join(b" key%d" % random.randrange(KEYS) for _ in range(BATCH))
@@ -65,7 +62,15 @@ def _get(connection: socket.socket, number: int) -> Round:
                 int(reply[at + 9 : start].split()[0])
             )
             at, hits = start + VALUE_BYTES + 2, hits + 1
-    return result._replace(rate=result.rate * hits / (300 * BATCH))
+    assert hits > 0.95 * 300 * BATCH, f"only {hits} hits"
+    return result
+
+
+def _load_gently(connection: socket.socket) -> None:
+    """At full speed extstore evicts what it cannot write out in time, and its gets would miss."""
+    for first in range(0, KEYS, BATCH):
+        _exchange(connection, _sets(range(first, first + BATCH)), b"MN\r\n")
+        time.sleep(0.004)
 
 
 def compare() -> None:
@@ -76,8 +81,9 @@ def compare() -> None:
 
     with scratch() as folder, ExitStack() as stack:
         ports = {"zcachefs": free_port(), "extstore": free_port()}
-        ours = COMMAND, "serve", folder / "c", "--size=1G", f"--ram={RAM_MIB}M", "--memcached"
-        extstore = f"ext_path={folder}/extstore:1G,ext_item_size=512,ext_item_age=0"
+        ours = COMMAND, "serve", folder / "c", "--size=2G", f"--ram={RAM_MIB}M", "--memcached"
+        extstore = f"ext_path={folder}/extstore:2G,ext_item_size=512,ext_item_age=0"
+        extstore += ",slab_automove_freeratio=0.3"
         theirs = (
             "memcached",
             "-u",
@@ -95,4 +101,7 @@ def compare() -> None:
         }
         for title, work in (("sets", _set), ("multi-get hits, from the page cache", _get)):
             contenders = {name: partial(turn, name, work) for name in ports}
+            for port in ports.values() if work is _get else ():
+                with socket.create_connection(("127.0.0.1", port)) as connection:
+                    _load_gently(connection)
             contest(f"memcached, 2,000 B {title}, 100 a batch", "a second", contenders)

@@ -1,20 +1,19 @@
 # Types for compiling engine.py, which lies on the path of every request.
 
-cimport cython
-
+from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 from zcachefs.zstorage.sequence cimport Sequence
 
 
 cdef class Engine:
-    cdef readonly object policy, run, lock, turn, counters, hasher, storage, journal, tree, stores
+    cdef readonly object policy, run, turn, counters, hasher, storage, journal, tree, stores
     cdef readonly object keys, collector, admission, eviction_listeners, closed_because
     cdef readonly object large_share, file_ram_bytes, notes
     cdef readonly Sequence sequence
     cdef readonly RegionStore large
     cdef object _worker, _catalog, _timed_at, _checkpoint_tick, _barrier_sequence, _departures_told
-    cdef object _acquire, _release, _put
+    cdef readonly Lock lock
     cdef bint _behind
 
     cpdef require_open(self)

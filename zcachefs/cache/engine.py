@@ -1,7 +1,6 @@
 """The engine: runs the stores, the journal and the collector so that the promises hold."""
 
 import logging
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from random import Random
@@ -15,6 +14,7 @@ from zcachefs.counters import Counters
 from zcachefs.errors import ClosedError, DeviceError, NoSpaceError
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.watermarks import Watermarks
+from zcachefs.locks import Lock
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
 from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
@@ -46,7 +46,7 @@ class Engine:
     ) -> None:
         self.policy = policy
         self.run = run
-        self.lock = threading.Lock()
+        self.lock = Lock()
         self.turn = Turn()
         self.counters = Counters()
         self.sequence = Sequence(run.clock)
@@ -69,7 +69,7 @@ class Engine:
 
         self._catalog = Catalog()
         self.large_share = 1.0
-        large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 5 * MIB)
+        large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 24 * MIB)
         self.large = RegionStore(self._environment(0, REGION_POLICY, large_ram_bytes))
         self.stores: list[Store] = [self.large]
         self.keys: Split | RegionStore = self.large
@@ -80,11 +80,6 @@ class Engine:
             self.stores.append(small)
             self.large_share = small.large_share
             self.keys = Split(small, self.large, self._catalog)
-        self._acquire, self._release, self._put = (
-            self.lock.acquire,
-            self.lock.release,
-            self.keys.put,
-        )
         self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
 
     @property
@@ -125,19 +120,19 @@ class Engine:
         if self._behind:
             self._catch_up()
         while True:
-            self._acquire()  # The lock, at a third of the cost of `with`.
+            self.lock.acquire()  # Compiled, far cheaper than `with`.
             try:
                 record.version = self.sequence.take()
                 if pin:
                     self.large.put(record)
                     self.large.pin((record.key_hash,), 1)
-                elif self._put(record):
+                elif self.large.put(record) if self.keys is self.large else self.keys.put(record):
                     self._journal_invalidation(record.space, record.key_hash, record.version)
                 return
             except BuffersFull:
                 pass
             finally:
-                self._release()
+                self.lock.release()
             self._catch_up()
 
     def remove(self, space: int, key_hash: int, name: bytes) -> None:
@@ -213,7 +208,10 @@ class Engine:
     def watermarks(self) -> Watermarks:
         zones = self.storage.zones
         reserved = sum(-(-store.reserve_bytes() // zones.capacity) for store in self.stores)
-        return Watermarks.of(zones.data_zone_count, reserved + self._checkpoint_zones())
+        return Watermarks.of(
+            zones.data_zone_count,
+            reserved + max(self._checkpoint_zones(), self.journal.may_need_a_zone),
+        )
 
     def _environment(self, owner: int, policy: Policy, ram_bytes: int) -> Environment:
         """Beside a small store, the region store is the paper's."""

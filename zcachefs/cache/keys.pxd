@@ -4,15 +4,10 @@ cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
 from zcachefs.cache.engine cimport Engine
+from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
 
 cdef int _CHUNKED, _READ_ATTEMPTS
-
-
-cdef class Mutex:
-    cdef readonly object acquire, release
-
-    cpdef enter(self)
 
 
 cdef class Keys:
@@ -20,7 +15,7 @@ cdef class Keys:
     cdef object _store, _get, _peek, _clock
     cdef readonly Hasher hasher
     cdef readonly object chunks
-    cdef readonly Mutex mutex
+    cdef readonly Lock mutex
 
     @cython.locals(record=Record, key_hash=uint64_t)
     cpdef Record head(self, uint32_t space, bytes name, bint use)

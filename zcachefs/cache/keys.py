@@ -1,6 +1,5 @@
 """Whole values by key: versions, expiry, and the chunks of large values."""
 
-import threading
 from array import array
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,31 +8,12 @@ from zcachefs import blocking
 from zcachefs.cache.chunks import Chunks, value_bytes
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError
+from zcachefs.locks import Lock
 from zcachefs.policies.records import CHUNKED, Record
 
 _READ_ATTEMPTS = 4
 _CHUNKED = CHUNKED
 """Compiled, a C constant."""
-
-
-class Mutex:
-    """Orders all changes to names. Reentrant; under `offload.call` it does not wait."""
-
-    def __init__(self) -> None:
-        lock = threading.RLock()
-        self.acquire = lock.acquire
-        self.release = lock.release
-
-    def __enter__(self) -> None:
-        self.enter()
-
-    def enter(self) -> None:
-        if not self.acquire(False):
-            blocking.about_to_block()
-            self.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self.release()
 
 
 class Keys:
@@ -46,7 +26,7 @@ class Keys:
         self._clock = engine.run.clock
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
-        self.mutex = Mutex()
+        self.mutex = Lock(yields=True)
 
     def now_ms(self) -> int:
         return int(self._clock() * 1000)
@@ -54,7 +34,10 @@ class Keys:
     def head(self, space: int, name: bytes, use: bool) -> Record | None:
         """The key's record, which for a large value is its manifest, unless it is a miss."""
         key_hash = self.hasher.hash(space, name)
-        record = (self._get if use else self._peek)(space, key_hash, name)
+        if self._store is self._engine.large:  # Compiled, a direct call.
+            record = self._engine.large.get(space, key_hash, name, use)
+        else:
+            record = (self._get if use else self._peek)(space, key_hash, name)
         if record is None or not (record.expires_ms or record.flags & _CHUNKED):
             return record
         record.key_hash = key_hash
@@ -113,7 +96,7 @@ class Keys:
         if not expired and self.chunks.all_present(self.chunks.ids_of(record)):
             return True
         # Clearing it away is optional, so it waits for nobody.
-        if self.mutex.acquire(False):
+        if self.mutex.try_acquire():
             try:
                 with suppress(blocking.WouldBlock, DeviceError):
                     self._clear_away(record, expired)

@@ -4,23 +4,30 @@ cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from zcachefs.cache.engine cimport Engine
-from zcachefs.cache.keys cimport Keys, Mutex
+from zcachefs.cache.keys cimport Keys
 from zcachefs.cache.latency cimport Latency
+from zcachefs.counters cimport Counters
+from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Record, new_record
 
 
 cdef class Namespace:
     cdef readonly Engine engine
-    cdef readonly Mutex mutex
+    cdef readonly Lock mutex
     cdef readonly Latency read_latency, write_latency
     cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
     cdef readonly object root, now_ms, eviction_listeners
     cdef readonly list change_listeners
     cdef Keys _keys
     cdef dict _open_files
-    cdef object _read_only, _files, _counters, _tree, _readers
+    cdef object _read_only, _files, _tree, _readers
+    cdef Counters _counters
 
+    @cython.locals(started_ns=uint64_t)
     cpdef Record get(self, folder, bytes name, uint64_t most_bytes=*)
+    cpdef Record peek(self, folder, bytes name, uint64_t most_bytes)
+
+    @cython.locals(started_ns=uint64_t)
     cpdef set(self, folder, bytes name, bytes value, uint64_t expires_ms=*, bytes meta=*)
 
     @cython.locals(space=uint32_t, record=Record)

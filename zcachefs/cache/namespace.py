@@ -335,7 +335,7 @@ class Namespace:
     def _store(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
     ) -> int:
-        self.mutex.enter()
+        self.mutex.acquire()
         try:
             space = folder.space
             key_hash = self._keys.hasher.hash(space, name)

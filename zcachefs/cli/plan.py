@@ -68,8 +68,8 @@ def run(arguments: Namespace) -> None:
     rating, price, carbon = factors
     model = Model(capacity, rate, years, rating, price, carbon, densities)
     print(
-        f"{format_size(capacity)} written at {format_size(rate)}/s for {years:g} years; WA and index "
-        f"from a replay of {samples[0].requests:,} requests on {format_size(samples[0].size_bytes)}\n"
+        f"{format_size(capacity)} written at {format_size(rate)}/s for {years:g} years; measured "
+        f"over {samples[0].requests:,} requests on {format_size(samples[0].size_bytes)}\n"
     )
     _show([planning.plan(model, sample) for sample in samples], model)
 

@@ -1,13 +1,13 @@
 """The collector: picks victims and reclaims them."""
 
 import math
-import threading
 from collections import defaultdict
 from collections.abc import Mapping
 
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Owner, Verdict
 from zcachefs.gc.watermarks import Watermarks
+from zcachefs.locks import Lock
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 from zcachefs.zstorage.zones import Group
@@ -19,9 +19,7 @@ _ZONES_PER_VICTIM = 512
 class Collector:
     """Every method needs the turn."""
 
-    def __init__(
-        self, storage: ZStorage, owners: Mapping[int, Owner], lock: threading.Lock
-    ) -> None:
+    def __init__(self, storage: ZStorage, owners: Mapping[int, Owner], lock: Lock) -> None:
         self._storage = storage
         self._owners = owners
         self._lock = lock

@@ -11,7 +11,9 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     assert data is not None
     mode, key, flags, seconds = words[:4]
     meta = b"" if flags == b"0" else meta_of_client_flags(unsigned(flags, 32))
-    expires_ms = items.expiry(0 if seconds == b"0" else signed(seconds))
+    expires_ms = (
+        0 if seconds == b"0" and not items.has_default_ttl() else items.expiry(signed(seconds))
+    )
     if mode == b"set":  # It depends on nothing that is there.
         items.cache.set(items.root, key, data, expires_ms, meta)
         return b"STORED\r\n"

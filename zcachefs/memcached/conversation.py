@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import NamedTuple
 
 from zcachefs.errors import DeviceError
 from zcachefs.memcached import classic, meta
@@ -13,36 +12,34 @@ from zcachefs.memcached.parser import BAD_FORMAT, LINE_TOO_LONG, MOST_KEY_BYTES,
 from zcachefs.memcached.retrieval import Retrieval
 from zcachefs.text import printable
 
-_MOST_UNSENT_BYTES = 1 << 17
+_MOST_UNSENT_BYTES = 1 << 18
 _ANY = 1 << 20
 _ERROR = b"ERROR\r\n"
+_NOT_IN_TABLE = None, 0, 0
 _RETRIEVALS = {b"get": 2, b"gets": 2, b"gat": 3, b"gats": 3}
 
 
-class Command(NamedTuple):
-    handler: Callable[[Items, list[bytes], bytes | None], bytes]
-    least_words: int
-    most_words: int
-    """Where there is such a limit, the last word may be `noreply`."""
+Command = tuple[Callable[[Items, list[bytes], bytes | None], bytes], int, int]
+"""The handler, and the least and most words. Where there is a most, the last may be `noreply`."""
 
 
 def command_table(admin: Admin) -> dict[bytes, Command]:
     storing = b"set", b"add", b"replace", b"append", b"prepend"
     return {
-        **dict.fromkeys(storing, Command(classic.store, 5, 6)),
-        b"cas": Command(classic.store, 6, 7),
-        **dict.fromkeys((b"incr", b"decr"), Command(classic.arithmetic, 3, 4)),
-        b"touch": Command(classic.touch, 3, 4),
-        b"delete": Command(classic.delete, 2, 4),
-        b"flush_all": Command(admin.flush_all, 1, 3),
-        b"verbosity": Command(admin.verbosity, 2, 3),
-        b"stats": Command(admin.stats, 1, _ANY),
-        b"version": Command(admin.version, 1, _ANY),
-        b"mg": Command(meta.get, 2, _ANY),
-        b"ms": Command(meta.store, 2, _ANY),
-        b"md": Command(meta.delete, 2, _ANY),
-        b"ma": Command(meta.arithmetic, 2, _ANY),
-        b"mn": Command(lambda *_: b"MN\r\n", 1, _ANY),
+        **dict.fromkeys(storing, (classic.store, 5, 6)),
+        b"cas": (classic.store, 6, 7),
+        **dict.fromkeys((b"incr", b"decr"), (classic.arithmetic, 3, 4)),
+        b"touch": (classic.touch, 3, 4),
+        b"delete": (classic.delete, 2, 4),
+        b"flush_all": (admin.flush_all, 1, 3),
+        b"verbosity": (admin.verbosity, 2, 3),
+        b"stats": (admin.stats, 1, _ANY),
+        b"version": (admin.version, 1, _ANY),
+        b"mg": (meta.get, 2, _ANY),
+        b"ms": (meta.store, 2, _ANY),
+        b"md": (meta.delete, 2, _ANY),
+        b"ma": (meta.arithmetic, 2, _ANY),
+        b"mn": (lambda *_: b"MN\r\n", 1, _ANY),
     }
 
 
@@ -67,7 +64,7 @@ class Conversation:
         pending, unsent, items, table = self.pending, self.unsent, self._items, self._table
         while pending and len(unsent) < _MOST_UNSENT_BYTES:
             words, data, fault = pending[0]
-            handler, least, most = table.get(words[0]) or (None, 0, 0)
+            handler, least, most = table.get(words[0], _NOT_IN_TABLE)
             try:
                 if fault:
                     reply = self._refuse(words, fault)

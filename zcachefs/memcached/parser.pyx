@@ -75,7 +75,7 @@ cdef class Parser:
                 break
             body = line_end + 1
             words = split(at, line_end - (line_end > at and line_end[-1] == 13))
-            where, least, most = _WITH_DATA.get(words[0], (0, 1, 0))
+            where, least, most = <tuple>_WITH_DATA.get(words[0], (0, 1, 0))
             if not least <= len(words) <= most:
                 commands.append((words, None, None))
             elif (length := length_in(words[where])) < 0 or len(words[1]) > MOST_KEY_BYTES:

@@ -11,7 +11,7 @@ from zcachefs.memcached.classic import BAD_EXPIRY
 from zcachefs.memcached.items import ClientError, Item, Items, signed
 from zcachefs.memcached.parser import MOST_KEY_BYTES
 
-_MOST_AHEAD = 64
+_MOST_AHEAD = 128
 _PIECE_BYTES = 1 << 17
 
 
@@ -55,7 +55,7 @@ class Retrieval:
                     record = fetched.pop(key) if key in fetched else cache.get(root, key, 0)
                     if record is None:
                         pass
-                    elif not is_whole(record):
+                    elif record.flags and not is_whole(record):
                         self._open(key, record, with_token, out)
                     elif with_token or record.meta:
                         out += _value(key, Item.of(record), with_token)

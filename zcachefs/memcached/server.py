@@ -16,7 +16,7 @@ log = logging.getLogger("zcachefs")
 MOST_CONNECTIONS = 1024
 REFUSAL = b"ERROR Too many open connections\r\n"
 
-_RECEIVE_BYTES = 1 << 16
+_RECEIVE_BYTES = 1 << 18
 
 
 class Server:

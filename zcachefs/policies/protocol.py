@@ -12,22 +12,37 @@ The engine keeps the journal. A store's share of "never stale" is three rules:
    for `restore` to keep rule 2. The invalidations before it are forgotten.
 """
 
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Protocol
 
 from zcachefs.counters import Counters
-from zcachefs.gc.owner import Owner
+from zcachefs.gc.owner import Owner, Verdict
+from zcachefs.locks import Lock
 from zcachefs.policies.catalog import Catalog, Key
 from zcachefs.policies.options import Option
-from zcachefs.policies.records import Hasher, Record
+from zcachefs.policies.records import Hasher, Record, decode
 from zcachefs.policies.table import VersionTable
 from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.device import Geometry
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
+
+__all__ = [
+    "BuffersFull",
+    "Environment",
+    "Key",
+    "Option",
+    "Policy",
+    "Record",
+    "Recovered",
+    "Region",
+    "SmallStore",
+    "StoreStats",
+    "Verdict",
+    "decode",
+]
 
 
 class BuffersFull(Exception):
@@ -41,7 +56,7 @@ class Environment:
     owner: int
     """Marks this store's streams and regions."""
     storage: ZStorage
-    lock: threading.Lock
+    lock: Lock
     options: Mapping[str, Any]
     ram_bytes: int
     """This store's share of `--ram`. It may differ from one start to the next."""

@@ -18,7 +18,7 @@ cdef struct Leaf:
 
 cdef class SortedTable:
     cdef Leaf* leaves
-    cdef Py_ssize_t leaf_count, leaf_capacity, entry_capacity
+    cdef Py_ssize_t leaf_count, leaf_capacity, entry_capacity, last_leaf
     cdef readonly Py_ssize_t entry_count
 
     # An Entry pointer is good until the table next changes.

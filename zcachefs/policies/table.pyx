@@ -8,15 +8,30 @@ change, and growth never rehashes or doubles the memory.
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove
 
+cdef extern from *:
+    void __builtin_prefetch(const void*) nogil
+
 cdef enum:
-    LEAF_ENTRIES = 256
+    LEAF_ENTRIES = 128
     GROWTH_STEP = 8
 
 
 cdef inline Py_ssize_t position_in(Leaf* leaf, uint32_t space, uint64_t key_hash) noexcept:
-    """Of the first entry that is not below the key."""
+    """Of the first entry that is not below the key. A leaf of zeros follows the last."""
     cdef Py_ssize_t low = 0, high = leaf.count, middle
     cdef Entry* entry
+    if leaf.first_space == space == leaf[1].first_space and key_hash < leaf[1].first_hash:
+        # Hashes are spread evenly, so a guess is a few entries out, and touches far less memory.
+        middle = <Py_ssize_t>(
+            <double>(key_hash - leaf.first_hash) / (leaf[1].first_hash - leaf.first_hash) * high
+        )
+        __builtin_prefetch(leaf.entries + middle - 3)
+        __builtin_prefetch(leaf.entries + middle + 3)
+        while middle > 0 and leaf.entries[middle - 1].key_hash >= key_hash:
+            middle -= 1
+        while middle < high and leaf.entries[middle].key_hash < key_hash:
+            middle += 1
+        return middle
     while low < high:
         middle = (low + high) >> 1
         entry = leaf.entries + middle
@@ -35,10 +50,10 @@ cdef inline bint is_at(Leaf* leaf, Py_ssize_t at, uint32_t space, uint64_t key_h
 
 cdef class SortedTable:
     def __cinit__(self):
-        self.leaves = <Leaf*>calloc(1, sizeof(Leaf))
+        self.leaves = <Leaf*>calloc(2, sizeof(Leaf))
         if self.leaves == NULL:
             raise MemoryError
-        self.leaf_count = self.leaf_capacity = 1
+        self.leaf_count, self.leaf_capacity = 1, 2
 
     def __dealloc__(self):
         cdef Py_ssize_t number
@@ -52,7 +67,10 @@ cdef class SortedTable:
 
     cdef Py_ssize_t leaf_of(self, uint32_t space, uint64_t key_hash) noexcept:
         cdef Py_ssize_t low = 1, high = self.leaf_count, middle
-        cdef Leaf* leaf
+        cdef Leaf* leaf = self.leaves + min(self.last_leaf, high - 1)
+        if leaf.first_space == space == leaf[1].first_space:
+            if leaf.first_hash <= key_hash < leaf[1].first_hash:
+                return leaf - self.leaves  # One request asks about its key several times.
         while low < high:
             middle = (low + high) >> 1
             leaf = self.leaves + middle
@@ -62,6 +80,7 @@ cdef class SortedTable:
                 low = middle + 1
             else:
                 high = middle
+        self.last_leaf = low - 1
         return low - 1
 
     cdef Entry* find(self, uint32_t space, uint64_t key_hash) noexcept:
@@ -117,7 +136,7 @@ cdef class SortedTable:
     cdef int split(self, Py_ssize_t number) except -1:
         cdef Leaf upper = Leaf(0, 0, LEAF_ENTRIES // 2, 0, NULL)
         cdef Leaf* leaf
-        if self.leaf_count == self.leaf_capacity:
+        if self.leaf_count + 1 == self.leaf_capacity:
             leaf = <Leaf*>realloc(self.leaves, 2 * self.leaf_capacity * sizeof(Leaf))
             if leaf == NULL:
                 raise MemoryError
@@ -129,7 +148,7 @@ cdef class SortedTable:
         memcpy(upper.entries, leaf.entries + leaf.count, upper.count * sizeof(Entry))
         upper.first_hash = upper.entries.key_hash
         upper.first_space = upper.entries.space
-        memmove(leaf + 2, leaf + 1, (self.leaf_count - number - 1) * sizeof(Leaf))
+        memmove(leaf + 2, leaf + 1, (self.leaf_count - number) * sizeof(Leaf))
         leaf[1] = upper
         self.leaf_count += 1
         return self.resize(leaf, leaf.count)
@@ -141,7 +160,7 @@ cdef class SortedTable:
             free(leaf.entries)
             self.entry_capacity -= leaf.capacity
             self.leaf_count -= 1
-            memmove(leaf, leaf + 1, (self.leaf_count - number) * sizeof(Leaf))
+            memmove(leaf, leaf + 1, (self.leaf_count - number + 1) * sizeof(Leaf))
             return True
         if leaf.capacity - leaf.count > 2 * GROWTH_STEP:
             self.resize(leaf, leaf.count + 1)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from zcachefs.errors import DamageError, DeviceError
+from zcachefs.units import MIB
 from zcachefs.zstorage.checkpoint import Section, decoding, serialise
 from zcachefs.zstorage.frames import Kind
 from zcachefs.zstorage.invalidations import InvalidationBuffer
@@ -87,6 +88,11 @@ class Journal:
     @property
     def has_unsaved_entries(self) -> bool:
         return self._taken_unsaved or self.pending_bytes > 0
+
+    @property
+    def may_need_a_zone(self) -> bool:
+        room = self._zones.room(self._log.chain[-1]) if self._log else 0
+        return room < min(self._zones.capacity // 2, MIB)
 
     def resume(self, saved: SavedLog) -> None:
         """Take over the log found on the device; only after a clean stop can it be added to."""

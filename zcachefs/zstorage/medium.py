@@ -9,12 +9,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error
-from zcachefs.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
+from zcachefs.linux import KEEP_SIZE, PUNCH_HOLE, fallocate, start_writeback
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes
 from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
 
+_WRITEBACK_BYTES = 1 << 18
 _BLKRRPART = 0x125F
 _BLKDISCARD = 0x1277
 
@@ -76,9 +77,11 @@ class Medium:
         while view:
             done = os.pwrite(self.fd, view, position)
             view, position = view[done:], position + done
+        if len(data) >= _WRITEBACK_BYTES and self._is_lasting():
+            start_writeback(self.fd, position - len(data), len(data))
 
     def flush(self) -> None:
-        if self.is_block_device or os.fstat(self.fd).st_nlink:  # No crash spares a nameless file.
+        if self._is_lasting():
             os.fdatasync(self.fd)
 
     def discard(self, position: int, length: int) -> None:
@@ -112,6 +115,10 @@ class Medium:
         if os.getpid() == self._owner_pid:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A child may still hold a copy of the descriptor.
         os.close(fd)
+
+    def _is_lasting(self) -> bool:
+        """No crash spares a file that has no name."""
+        return self.is_block_device or os.fstat(self.fd).st_nlink > 0
 
     def _lock(self, kind: int) -> None:
         try:

@@ -3,9 +3,12 @@
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
+from zcachefs.counters cimport Counters
+
 
 cdef class ZStorage:
-    cdef readonly object device, superblock, sequence, counters, warnings, zones, zmap, journal
+    cdef readonly object device, superblock, sequence, warnings, zones, zmap, journal
+    cdef readonly Counters counters
     cdef readonly dict streams
     cdef readonly uint32_t salt
     cdef public object new_region_id
@@ -13,5 +16,5 @@ cdef class ZStorage:
     cdef object _region_of, _read_at
     cdef int64_t _zone_size
 
-    @cython.locals(position=int64_t)
+    @cython.locals(position=int64_t, counters=Counters, data=bytes, zone=int64_t, start=int64_t, end=int64_t)
     cpdef bytes read(self, region_id, int64_t offset, int64_t length)

@@ -75,10 +75,11 @@ class ZStorage:
         before and after the read was not reset under it.
         """
         counters = self.counters
-        while (
-            region := self._region_of(region_id)
-        ) is not None and offset + length <= region.length:
-            position = region.zone * self._zone_size + region.offset + offset
+        while (region := self._region_of(region_id)) is not None:
+            zone, start, end = region.zone, region.offset, region.length
+            if offset + length > end:
+                break
+            position = zone * self._zone_size + start + offset
             try:
                 data = self._read_at(position, length)
                 if len(data) != length:

@@ -100,7 +100,9 @@ class HierarchicalStore(BufferedStore):
         packer = self._packer()
         for page in self._sets.live_pages(slot):
             number = page.number // self._shape.lanes
-            if self._shape.nests and self._log.index.entries(number):
+            # A merge writes two pages for the one that it frees, so it needs zones to spare.
+            may_nest = self._shape.nests and len(self._storage.zones.empty) > self._shape.lanes
+            if may_nest and self._log.index.entries(number):
                 packer.rewrite(number, self._log.waiting(number), page)
             else:
                 packer.copy(page)

@@ -15,6 +15,8 @@ cdef class Usage:
 
 cdef class RegionIndex(SortedTable):
     cdef readonly dict usages
+    cdef Usage last_usage
+    cdef uint64_t last_region
     cdef readonly Ghosts ghosts
     cdef readonly Py_ssize_t live_entries, objects, live_bytes
 

@@ -24,7 +24,7 @@ cdef enum:
     HIT_MASK = 0x00E00000
     PIN = 0x01000000
     PIN_MASK = 0x7F000000
-    LEAVES_A_SLICE = 16
+    LEAVES_A_SLICE = 32
 
 MAX_REGION_BYTES = 1 << OFFSET_BITS
 ENTRY_BYTES = sizeof(Entry)
@@ -51,7 +51,10 @@ cdef class RegionIndex(SortedTable):
         """None unless the entry is live."""
         if entry == NULL or entry.extra == 0:
             return None
-        return self.usages.get(entry.value >> OFFSET_BITS)
+        if self.last_usage is None or self.last_region != entry.value >> OFFSET_BITS:
+            self.last_region = entry.value >> OFFSET_BITS
+            self.last_usage = self.usages.get(self.last_region)
+        return self.last_usage
 
     cdef bint count(self, Entry* entry, int sign) except -1:
         cdef Usage usage = self.usage_of(entry)
@@ -146,6 +149,7 @@ cdef class RegionIndex(SortedTable):
 
     def drop_region(self, uint64_t region):
         cdef Usage usage = self.usages.pop(region, None)
+        self.last_usage = None
         if usage is None:
             return 0
         self.live_entries -= usage.entries
@@ -173,7 +177,7 @@ cdef class RegionIndex(SortedTable):
         return number
 
     def dump(self, uint32_t space, uint64_t key_hash):
-        cdef bytearray blob = bytearray(LEAVES_A_SLICE * 256 * sizeof(Entry))
+        cdef bytearray blob = bytearray(LEAVES_A_SLICE * 128 * sizeof(Entry))
         cdef Entry* out = <Entry*><char*>blob
         cdef Py_ssize_t first = self.leaf_of(space, key_hash), number, at, count = 0
         cdef Py_ssize_t end = min(first + LEAVES_A_SLICE, self.leaf_count)

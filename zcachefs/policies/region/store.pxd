@@ -15,7 +15,7 @@ cdef class RegionStore:
     cdef ZStorage _storage
     cdef object _env, _incoming, _main, _eviction, _buffer_count, _reserve_bytes, _sweep_at
     cdef set _wanted
-    cdef bint _on_probation, _by_recency
+    cdef bint _on_probation, _by_recency, _fills_main
 
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use=*)
     cpdef Record peek(self, uint32_t space, uint64_t key_hash, bytes name)

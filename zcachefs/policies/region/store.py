@@ -43,8 +43,8 @@ class RegionStore:
         self.chunk_bytes = chunk_bytes(geometry)
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
         # A lane's buffers together fit one zone. The main lane needs about one, for GC.
-        budget = min(4 * MIB, storage.zones.capacity, env.ram_bytes * 2 // 3)
-        self._buffer_count = 4 if budget >= 2 * MIB else 2
+        budget = min(16 * MIB, storage.zones.capacity, env.ram_bytes * 2 // 3)
+        self._buffer_count = max(budget // MIB, 4) if budget >= 2 * MIB else 2
         buffer_bytes = max(budget // self._buffer_count // PAGE_BYTES, 1) * PAGE_BYTES
         sizes = buffer_bytes, region_bytes(geometry, env.options)
         self._incoming = Lane(env, self.index, 0, *sizes)
@@ -55,6 +55,7 @@ class RegionStore:
         )
         self._by_recency = self._eviction.by_recency
         self._sweep_at = 0
+        self._fills_main = False
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool = True) -> Record | None:
         record = self._read(space, key_hash)
@@ -78,7 +79,7 @@ class RegionStore:
             (self._wanted and record.key_hash in self._wanted)
             or self.index.was_hit(record.space, record.key_hash)
         ):
-            lane = self._main
+            lane, self._fills_main = self._main, True
         buffer = lane.filling
         if buffer is not None and buffer.fits(record):
             return buffer
@@ -143,8 +144,8 @@ class RegionStore:
             self._evict_top_down()
 
     def reserve_bytes(self) -> int:
-        """The main lane may need a zone too, but that is the one that is kept for GC."""
-        return self._reserve_bytes
+        """Each lane that takes writes may need a new zone."""
+        return self._reserve_bytes + self._fills_main * self._storage.zones.capacity
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
         return self._eviction.costs(zones)

@@ -48,6 +48,8 @@ class SetsLayout:
         front = buffers.batches[0]
         if front.exposed or front.live_bytes < _LEAST_FILL * self.group_bytes:
             return None
+        if 2 * self._env.storage.tick < self._env.storage.capacity_bytes:
+            return None  # A cache with this much room should lose nothing.
         residents = front.records(front.bucket_of(record.key_hash), 1)
         for victim in sorted(residents, key=lambda each: each.version):
             if self._evictions >= self._evictions_a_flush:
