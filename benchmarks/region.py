@@ -25,8 +25,8 @@ SCHEMES: dict[str, dict[str, object]] = {
     "zLRU and zDrop": {"eviction": "zlru"},
     "S3-FIFO (default)": {},
 }
-# Requests enough to write the cache some three times over; the first half is warm-up.
-WORKLOADS = {"l2_wc": 400_000, "l2_reg": 400_000, "flat": 1_200_000}
+# Requests enough to write the cache three times or more over; the first half is warm-up.
+WORKLOADS = {"l2_wc": 200_000, "l2_reg": 800_000, "flat": 3_000_000}
 
 
 def paper() -> None:
@@ -38,9 +38,9 @@ def paper() -> None:
     runs = (
         Run(
             trace(name),
-            "32M",
-            "2M",
-            options=SCHEMES[scheme] | {"region_size": SCHEMES[scheme].get("region_size", "32K")},
+            "128M",
+            "4M",
+            options=SCHEMES[scheme] | {"region_size": SCHEMES[scheme].get("region_size", "128K")},
             warmup=WORKLOADS[name] // 2,
         )
         for scheme, name in cases

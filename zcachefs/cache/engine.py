@@ -302,7 +302,12 @@ class Engine:
         return True
 
     def _refill(self) -> None:
-        self.collector.refill(self.watermarks())
+        self.collector.refill(self.watermarks(), self._shorten_journal)
+
+    def _shorten_journal(self) -> None:
+        """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
+        if self._journal_is_long() and len(self.storage.zones.empty) > self._checkpoint_zones():
+            self._checkpoint()
 
     def _commit(self) -> None:
         try:
@@ -324,10 +329,12 @@ class Engine:
         data_limit = max(
             _DATA_BYTES_A_CHECKPOINT_BYTE * size, min(storage.capacity_bytes, 256 * MIB)
         )
-        journal_limit = max(size, min(storage.zones.capacity // 2, 16 * MIB))
+        return storage.tick - self._checkpoint_tick > data_limit or self._journal_is_long()
+
+    def _journal_is_long(self) -> bool:
+        size = self.journal.size_bytes
         return (
-            storage.tick - self._checkpoint_tick > data_limit
-            or self.journal.size_bytes > journal_limit
+            size > min(self.storage.zones.capacity // 2, 16 * MIB) and size > self._snapshot_bytes()
         )
 
     def _checkpoint(self, *, stop: bool = False) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Owner, Verdict
@@ -25,7 +25,7 @@ class Collector:
         self._lock = lock
         self._collecting = False
 
-    def refill(self, watermarks: Watermarks) -> None:
+    def refill(self, watermarks: Watermarks, between: Callable[[], None] = lambda: None) -> None:
         """Bring the empty zones up to the low watermark, or raise `NoSpaceError`."""
         zones = self._storage.zones
         attempts = 2 * zones.data_zone_count
@@ -38,6 +38,7 @@ class Collector:
                 raise NoSpaceError(
                     f"{self._storage.device.path} is full of open files; close some and try again"
                 )
+            between()
 
     def step(self, watermarks: Watermarks) -> bool:
         """Carry a collection that has started on towards the high watermark. False when idle."""

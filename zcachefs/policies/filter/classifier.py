@@ -21,7 +21,8 @@ from zcachefs.policies.records import Record
 
 log = logging.getLogger("zcachefs")
 
-_MOST_SAMPLES = 2048
+_LEAST_SAMPLES, _MOST_SAMPLES = 400, 4096
+_DEVICE_BYTES_A_SAMPLE = 1 << 19
 _BYTES_A_SAMPLE = 200
 _LEAST_OF_A_CLASS = 20
 _LEAST_TURNED_AWAY = 0.1
@@ -45,6 +46,8 @@ class Classifier:
         self._env = env
         self._window_bytes = int(env.options["window"] * env.storage.capacity_bytes)
         self._can_fit = env.options["classifier"] == "svm" and find_spec("sklearn") is not None
+        affordable = env.storage.capacity_bytes // _DEVICE_BYTES_A_SAMPLE
+        self._most_samples = min(max(affordable, _LEAST_SAMPLES), _MOST_SAMPLES)
         self._round_start = self._round_end = 0
         self._fitting: threading.Thread | None = None
         self._fitted_at = 0.0
@@ -74,7 +77,7 @@ class Classifier:
             if self._env.random.random() * sample.seen < 1:
                 sample.packed, sample.closes_at, sample.reads_after = packed, closes_at, 0
                 self._round_end = closes_at
-        elif len(self.samples) < _MOST_SAMPLES and record.key_hash % 4 == 0:
+        elif len(self.samples) < self._most_samples and record.key_hash % 4 == 0:
             self.samples[record.key_hash] = _Sample(self._group_of(record), packed, closes_at)
             self._round_end = closes_at
 

@@ -20,7 +20,7 @@ from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _FILTER_BITS = 9
-_LOAD, _MOST_LOAD = 0.85, 0.93
+_LOAD, _MOST_LOAD = 0.88, 0.95
 _FIRST_TABLE_SEGMENTS = 128
 _GROWTH = 8
 _OFFERED_SHARE = 1.03
@@ -49,7 +49,8 @@ Place = tuple[Table, int, Segment, int]
 
 
 class Segments:
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, usable_bytes: int) -> None:
+        self._usable_bytes = usable_bytes
         self._env = env
         self._storage = env.storage
         self.tables: tuple[Table, ...] = ()
@@ -230,9 +231,9 @@ class Segments:
 
     def _room_for(self, objects: int, page_count: int) -> tuple[Table, int]:
         """A table and a free segment number in it."""
-        most_segments = self._storage.capacity_bytes // (page_count * PAGE_BYTES) + 1
+        most_segments = self._usable_bytes // (page_count * PAGE_BYTES) + 1
         held = sum(len(table.segments) for table in self.tables)
-        segments = min(most_segments * 0.85, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
+        segments = min(most_segments, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
         slots = max(segments, 16) * objects / _LOAD
         for table in self.tables[:1]:
             choices = table.choices

@@ -38,7 +38,7 @@ class FilterStore(BufferedStore):
         self._batch_count = max(min(tier_bytes // _LEAST_BATCH_BYTES, 8), 4, tier_bytes // GIB)
         self._batch_bytes = tier_bytes // self._batch_count
         self._batches += [self._new_batch(), self._new_batch()]
-        self._segments = Segments(env)
+        self._segments = Segments(env, int(env.storage.capacity_bytes * 0.96) - tier_bytes)
         self._classifier = Classifier(env)
         self._under_pressure = False
 

@@ -1,0 +1,51 @@
+"""The manual says what the product does."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+from tests.running import COMMAND
+from tests.tools import run, shell
+from zcachefs.cli import COMMANDS, flags
+from zcachefs.policies.registry import built_in_names, find_policy
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+def first_block(page, language):
+    return re.search(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)[1]
+
+
+def test_the_readme_s_commands(services, tmp_path, monkeypatch):
+    services.mountpoint("cache")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("XDG_CACHE_HOME", "XDG_STATE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    assert shell(first_block("README.md", "sh"), CHECKOUT) == "hello\n"
+
+
+def test_the_python_page_s_example(tmp_path):
+    assert float(run(sys.executable, "-c", first_block("docs/python.md", "python"), cwd=tmp_path))
+
+
+def test_links_lead_somewhere():
+    for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]:
+        links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+        assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_command_flag_and_option_is_documented():
+    manual = (CHECKOUT / "share" / "zcachefs.1").read_text().replace("\\-", "-")
+    assert [name for name in [*COMMANDS, *flags.SERVICE] if f"{name}\\fR" not in manual] == []
+    page = (CHECKOUT / "docs" / "policies.md").read_text()
+    options = [option.name for name in built_in_names() for option in find_policy(name).options]
+    assert [name for name in options if f"`{name}`" not in page] == []
+
+
+def test_completion():
+    script = "source share/completions/zcachefs; COMP_WORDS=($0 mount --all); COMP_CWORD=2"
+    words = run(
+        "bash", "-c", f"{script}; _zcachefs; echo $COMPREPLY", os.fspath(COMMAND), cwd=CHECKOUT
+    )
+    assert words == "--allow-other\n"
