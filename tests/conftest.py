@@ -19,6 +19,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: "test_guest" not in item.nodeid)  # The longest starts first.
     if config.getoption("--full"):
         for item in items:
             item.add_marker(pytest.mark.timeout(0))

@@ -227,3 +227,10 @@ def test_threads_never_read_an_older_version(make_rig, variant):
     assert failures == []
     assert rig.stats()["hits"] > 500
     assert rig.stats()["checksum_errors"] == 0
+
+
+def test_many_short_runs_lose_nothing(rig):
+    for number in range(80):
+        rig.set(b"key%d" % number, value_of(number, SMALL))
+        rig.restart()
+    assert len(rig.names()) == 80

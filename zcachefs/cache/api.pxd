@@ -2,7 +2,7 @@
 
 cimport cython
 
-from zcachefs.cache.namespace cimport Namespace
+from zcachefs.cache.values cimport Values
 from zcachefs.policies.records cimport Record
 
 
@@ -10,7 +10,7 @@ cdef bytes _name(key)
 
 
 cdef class Directory:
-    cdef readonly Namespace _namespace
+    cdef readonly Values _namespace
     cdef object _path, _folder, _default_ttl_ms
 
     @cython.locals(record=Record)

@@ -8,25 +8,22 @@ import atexit
 import errno
 import os
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from heapq import merge
 from operator import itemgetter
 
 from zcachefs import blocking
-from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
+from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
 from zcachefs.cache.engine import Engine
-from zcachefs.cache.files import Entry, OpenFile, OpenFiles
-from zcachefs.cache.keys import Keys
-from zcachefs.cache.latency import Latency
-from zcachefs.cache.readers import Readers
-from zcachefs.errors import DeviceError, NoSpaceError, UsageError
-from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
+from zcachefs.cache.files import Entry, OpenFile
+from zcachefs.cache.values import Values
+from zcachefs.errors import DeviceError, NoSpaceError
+from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
 
-__all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name", "is_whole"]
+__all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name"]
 
-_ANY_SIZE = 2**62
 _open_caches: "set[Namespace]" = set()
 
 
@@ -34,93 +31,17 @@ def is_file_name(name: bytes) -> bool:
     return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
 
 
-def is_whole(record: Record) -> bool:
-    return not record.flags & CHUNKED
-
-
 def _failure(code: int) -> OSError:
     return OSError(code, os.strerror(code))
 
 
-class Namespace:
+class Namespace(Values):
     def __init__(self, engine: Engine, *, read_only: bool = False) -> None:
-        self.engine = engine
+        super().__init__(engine)
         self._read_only = read_only
-        self._keys = Keys(engine)
-        self._files = OpenFiles(engine, self._keys)
-        self._open_files = self._files.by_name
-        self._counters = engine.counters
         self._tree = engine.tree
-        self.root = engine.tree.root
-        self.now_ms = self._keys.now_ms
-        self.max_value_bytes = self._keys.chunks.max_value_bytes
-        self.chunk_bytes = self._keys.chunks.size_bytes
-        self.read_latency, self.write_latency = Latency(), Latency()
-        self._readers = Readers(direct=engine.storage.device.is_direct)
-        self.mutex = self._keys.mutex
-        """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.eviction_listeners = engine.eviction_listeners
-        self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
-        """Told of `set`, `delete` and (with no name) `clear`; must not block."""
         _open_caches.add(self)
-
-    # Whole values
-
-    def get(self, folder: Folder, name: bytes, most_bytes: int = _ANY_SIZE) -> Record | None:
-        """The record, with its whole value. Counts as a hit or a miss.
-
-        A chunked value above `most_bytes` is left unread, and `is_whole` is false for its record.
-        """
-        self.engine.require_open()
-        started_ns = self.read_latency.start()
-        record = self._keys.whole(folder.space, name, most_bytes)
-        self.read_latency.stop(started_ns)
-        if record is None:
-            self._counters.misses += 1
-        else:
-            self._counters.hits += 1
-        return record
-
-    def get_many(
-        self, folder: Folder, names: Sequence[bytes], most_bytes: int = _ANY_SIZE
-    ) -> dict[bytes, Record]:
-        found = self._readers.look_up(lambda name: self.get(folder, name, most_bytes), names)
-        return {name: record for name, record in found.items() if record}
-
-    def peek(self, folder: Folder, name: bytes, most_bytes: int) -> Record | None:
-        """As `get`, for a front's own purposes: it is not counted."""
-        self.engine.require_open()
-        return self._keys.whole(folder.space, name, most_bytes)
-
-    def set(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int = 0, meta: bytes = b""
-    ) -> int:
-        """Returns the new version. If the device fails, the key is removed before that is told."""
-        if len(name) > MAX_NAME_BYTES:
-            raise UsageError(
-                f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
-            )
-        self.engine.require_open()
-        if len(value) > self.max_value_bytes:
-            self._keys.chunks.refuse_too_large(len(value))
-        started_ns = self.write_latency.start()
-        try:
-            if self.engine.admission and self._refuses(folder, name, len(value)):
-                version = self.engine.sequence.take()
-            elif len(value) <= self.chunk_bytes:
-                version = self._store(folder, name, value, expires_ms, meta, 0)
-            else:
-                version = self._store_chunked(folder, name, value, expires_ms, meta)
-        except UsageError:
-            raise
-        except DeviceError:
-            with self.mutex, suppress(DeviceError):
-                self._remove(folder, name)
-            raise
-        self.write_latency.stop(started_ns)
-        self._counters.sets += 1
-        self._counters.user_bytes_written += len(name) + len(value)
-        return version
 
     def delete(self, folder: Folder, name: bytes) -> bool:
         """True if there was something to delete."""
@@ -130,20 +51,6 @@ class Namespace:
             self._remove(folder, name)
         self._counters.deletes += 1
         return existed
-
-    def unlink(self, folder: Folder, name: bytes) -> None:
-        """As `delete`, but it reads nothing and tells no listener."""
-        with self.mutex:
-            self._keys.remove(folder.space, name)
-            self._files.detach(folder.space, name)
-        self._counters.deletes += 1
-
-    def default_ttl_ms(self, folder: Folder) -> int:
-        """For new values in a directory: its own, the nearest above it, or the cache's; or 0."""
-        for each in folder.ancestry():
-            if each.attributes.ttl_ms:
-                return each.attributes.ttl_ms
-        return min(round((self.engine.run.ttl_seconds or 0) * 1000), MAX_TTL_MS)
 
     # Files
 
@@ -196,11 +103,6 @@ class Namespace:
             self._counters.hits += file is not None
             self.read_latency.stop(started_ns)
         return file
-
-    def count_lookups(self, *, hits: int = 0, misses: int = 0) -> None:
-        """For a front that learns of them from `stat` or `peek`."""
-        self._counters.hits += hits
-        self._counters.misses += misses
 
     def reopen(self, file: OpenFile) -> bool:
         """Add a holder to an open file, whether or not it has a name. False if it was closed."""
@@ -323,56 +225,6 @@ class Namespace:
             finally:
                 self.engine.close()
                 self._readers.close()
-
-    def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
-        blocking.about_to_block()  # Asked again, admission might answer otherwise.
-        if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
-            return False
-        with self.mutex:
-            self._remove(folder, name)
-        return True
-
-    def _store(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
-    ) -> int:
-        self.mutex.acquire()
-        try:
-            space = folder.space
-            key_hash = self._keys.hasher.hash(space, name)
-            record = new_record(space, key_hash, name, value, expires_ms, meta, flags)
-            self._keys.replace(record)
-            if self._open_files:
-                self._files.detach(space, name)
-            if self.change_listeners:
-                self._tell(folder, name)
-        finally:
-            self.mutex.release()
-        return record.version
-
-    def _store_chunked(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
-    ) -> int:
-        chunks = self._keys.chunks
-        ids = self._keys.write_chunks(value)
-        version = 0
-        try:
-            manifest = chunks.manifest(len(value), ids)
-            version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
-        finally:
-            chunks.unpin(ids)
-            if not version:
-                chunks.free(ids)
-        return version
-
-    def _remove(self, folder: Folder, name: bytes) -> None:
-        if len(name) <= MAX_NAME_BYTES:
-            self._keys.remove(folder.space, name)
-            self._files.detach(folder.space, name)
-            self._tell(folder, name)
-
-    def _tell(self, folder: Folder, name: bytes | None) -> None:
-        for listener in self.change_listeners:
-            listener(folder, name)
 
     def _open_file(self, folder: Folder, name: bytes) -> OpenFile | None:
         """An open file that has expired is still there for its holders, but not by name."""

@@ -6,6 +6,7 @@ from contextlib import closing
 from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cli import flags
+from zcachefs.policies.registry import built_in_names, find_policy
 from zcachefs.text import printable
 from zcachefs.units import format_size
 
@@ -16,6 +17,15 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
     parser.add_argument("--force", action="store_true", help="destroy whatever DEVICE holds")
     flags.add(parser, "format options", flags.FORMAT)
+    for policy in map(find_policy, built_in_names()):
+        lines = (
+            f"{each.name + '=' + _shown(each.default):22}{each.help}" for each in policy.options
+        )
+        parser.add_argument_group(f"policy {policy.name} ({policy.summary})", "\n".join(lines))
+
+
+def _shown(value: object) -> str:
+    return ("on" if value else "off") if isinstance(value, bool) else str(value)
 
 
 def run(arguments: Namespace) -> None:

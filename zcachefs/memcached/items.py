@@ -5,7 +5,8 @@ from enum import Enum
 from typing import NamedTuple
 
 from zcachefs.cache import Record, attributes
-from zcachefs.cache.namespace import Namespace, is_whole
+from zcachefs.cache.namespace import Namespace
+from zcachefs.cache.values import is_whole
 from zcachefs.errors import TooLargeError
 
 MOST_VALUE_BYTES = 1 << 20

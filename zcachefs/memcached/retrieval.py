@@ -6,7 +6,7 @@ from itertools import islice
 from zcachefs.blocking import this_thread
 from zcachefs.cache import Record
 from zcachefs.cache.files import OpenFile
-from zcachefs.cache.namespace import is_whole
+from zcachefs.cache.values import is_whole
 from zcachefs.memcached.classic import BAD_EXPIRY
 from zcachefs.memcached.items import ClientError, Item, Items, signed
 from zcachefs.memcached.parser import MOST_KEY_BYTES

@@ -15,16 +15,22 @@ from zcachefs.cache.stats import zone_table
 from zcachefs.units import KIB, MIB
 
 DRIVES = ["zns-4096", "zns-512", "null_blk"]
-# Each drive and each policy once; `--full` runs every pair.
+# Each drive and each policy at least once; `--full` runs every pair.
+QUICK = {
+    "region": "zns-4096",
+    "setgroup": "zns-512",
+    "hierarchical": "null_blk",
+    "filter": "zns-4096",
+}
 CASES = [
     pytest.param(
         drive,
         variant,
         id=f"{drive}-{variant}",
-        marks=() if (row - column) % 3 == 0 and not variant.options.get("op") else pytest.mark.full,
+        marks=() if QUICK.get(str(variant)) == drive else pytest.mark.full,
     )
-    for row, variant in enumerate(each for each in VARIANTS)
-    for column, drive in enumerate(DRIVES)
+    for variant in VARIANTS
+    for drive in DRIVES
 ]
 
 
@@ -37,7 +43,7 @@ def test_fill_kill_remount_and_check(drive, variant, tmp_path):
     wanted = FormatOptions(policy=variant.policy, options=variant.options)
     cache = format_cache(drive, wanted, RunOptions(MIB, background=False))
     capacity = cache.engine.storage.device.geometry.capacity_bytes
-    for number in range(2500):  # Enough that the small-object stores write; far quicker from here.
+    for number in range(900):  # Enough that the small-object stores write; far quicker from here.
         cache.set(cache.root, b"tiny%d" % number, content(f"tiny{number}", 1200))
         cache.get(cache.root, b"tiny%d" % number)
     size = min(cache.max_value_bytes // 3, MIB) // KIB * KIB

@@ -11,6 +11,7 @@ from zcachefs.policies.small.buffers import Batch, Buffers
 from zcachefs.policies.small.packing import Contents, read_packed, write_packed
 from zcachefs.policies.small.runs import Run
 from zcachefs.policies.small.voids import Voids
+from zcachefs.zstorage.device import PAGE_BYTES
 
 _BYTES_A_BUCKET = 256
 _WRITEBACK_SHARE = 1 / 16
@@ -83,6 +84,8 @@ class PackedLayout:
 
     def _group_of(self, contents: Contents) -> Group:
         hashes, run = contents.hashes, contents.run
-        its_filter = ribbon.build(hashes, self._bits, run.serial)
+        # Each stop leaves a small group. More bits keep many of those from wasting reads.
+        smallness = self._batch_bytes // (run.page_count * PAGE_BYTES) // 2
+        its_filter = ribbon.build(hashes, self._bits + smallness.bit_length(), run.serial)
         counts = contents.objects, contents.live_bytes, len(hashes)
         return Group(run, *counts, its_filter, contents.fences)

@@ -1,6 +1,6 @@
 """The paper's layout: a page a hash bucket, early eviction, and filters in the index pool."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from typing import Any
 
@@ -10,7 +10,7 @@ from zcachefs.policies.setgroup import blooms
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.index_pool import IndexCache, IndexGroup, write_index_group
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
-from zcachefs.policies.small.pages import PAYLOAD_BYTES
+from zcachefs.policies.small.pages import PAYLOAD_BYTES, count_fitting
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter
 from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
@@ -20,6 +20,19 @@ _INDEX_GROUPS = 4
 """In a full pool, if a page can hold that many filters for each set."""
 _LEAST_FILL = 0.25
 """Below this, a full set is flushed rather than evicted from."""
+
+
+def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
+    """The nearly empty group that a stop may leave gets fewer sets, so it pushes less out."""
+    count = 8 * batch.live_bytes // PAGE_BYTES + 1
+    while 4 * count < batch.bucket_count:
+        sets: list[list[Record]] = [[] for _ in range(count)]
+        for record in batch.records(0, batch.bucket_count):
+            sets[(record.key_hash >> 32) * count >> 32].append(record)
+        if all(count_fitting(records, 0) == len(records) for records in sets):
+            return count, sets
+        count *= 2
+    return batch.bucket_count, (batch.records(number, 1) for number in range(batch.bucket_count))
 
 
 class SetsLayout:
@@ -59,15 +72,15 @@ class SetsLayout:
         return None
 
     def write(self, batch: Batch) -> Group:
-        size, filters = self._filter_bytes(batch.count / batch.bucket_count), bytearray()
+        set_count, sets = _sets_of(batch)
+        size, filters = self._filter_bytes(batch.count / set_count), bytearray()
         objects, live_bytes = batch.objects, batch.live_bytes
         with RunWriter(self._env) as writer:
-            for number in range(batch.bucket_count):
-                records = batch.records(number, 1)
+            for records in sets:
                 filters += blooms.build(records, size)
-                writer.add(records, note=batch.bucket_count << 10 | size)
+                writer.add(records, note=set_count << 10 | size)
         counts = objects, live_bytes, writer.record_count
-        return Group(writer.run, *counts, bytes(filters), set_count=batch.bucket_count)
+        return Group(writer.run, *counts, bytes(filters), set_count=set_count)
 
     def rebuild(self, run: Run, voids: Voids) -> Group:
         group, filters = Group(run, 0, 0, 0, b"\0", set_count=1), bytearray()

@@ -6,8 +6,6 @@ HIT: int
 """A record's flag: it was read while in a buffer."""
 SHADOWS: int
 """A record's flag: the device may hold an older version, so it must not vanish without trace."""
-SLOT_BYTES: int
-"""What a record costs in a batch beside its body and the extra bytes."""
 
 class Batch:
     """An arena of records in hash buckets, each a range of hashes of at most `bucket_bytes`."""

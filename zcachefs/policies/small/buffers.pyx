@@ -21,8 +21,6 @@ cdef packed struct Slot:
     uint32_t next
     uint16_t body_bytes
 
-SLOT_BYTES = sizeof(Slot)
-
 
 cdef class Batch:
     cdef uint8_t* arena

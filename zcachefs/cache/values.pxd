@@ -1,4 +1,4 @@
-# Types for compiling namespace.py, which lies on the path of every request.
+# Types for compiling values.py, which lies on the path of every request.
 
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -11,17 +11,17 @@ from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Record, new_record
 
 
-cdef class Namespace:
+cdef class Values:
     cdef readonly Engine engine
     cdef readonly Lock mutex
     cdef readonly Latency read_latency, write_latency
     cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
-    cdef readonly object root, now_ms, eviction_listeners
+    cdef readonly object root, now_ms
     cdef readonly list change_listeners
-    cdef Keys _keys
+    cdef readonly Keys _keys
     cdef dict _open_files
-    cdef object _read_only, _files, _tree, _readers
-    cdef Counters _counters
+    cdef readonly object _files, _readers
+    cdef readonly Counters _counters
 
     @cython.locals(started_ns=uint64_t)
     cpdef Record get(self, folder, bytes name, uint64_t most_bytes=*)
