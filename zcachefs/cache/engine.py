@@ -149,6 +149,11 @@ class Engine:
                     pass
             self._catch_up()
 
+    def wait_for_room(self) -> None:
+        """For a change that is only buffered for now: if the device fails writes, it fails too."""
+        if self._behind:
+            self._catch_up()
+
     def wait_for_journal(self) -> None:
         self.require_open()
         if self.journal.pending_bytes > 8 * _JOURNAL_BUFFER_BYTES:

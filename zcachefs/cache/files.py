@@ -102,6 +102,7 @@ class OpenFile:
         self._chunks.refuse_too_large(offset + len(data))
         with self._keys.mutex:
             self._begin_change()
+            self._table.engine.wait_for_room()
             rest = memoryview(b"" if self.refused else data)
             if self.refused:
                 self.size_bytes = max(self.size_bytes, offset + len(data))

@@ -55,12 +55,13 @@ def zone_table(namespace: Namespace) -> list[dict[str, Any]]:
         regions = storage.zmap.in_zone(number)
         with engine.lock:
             shares = [engine.stores[region.owner].occupancy(region) for region in regions]
+        written = regions[-1].offset + regions[-1].length if regions else 0
         table.append(
             {
                 "zone": number,
                 "group": storage.zones.groups[number].value,
                 "capacity_bytes": zone.capacity,
-                "written_bytes": regions[-1].offset + regions[-1].length if regions else 0,
+                "written_bytes": zone.written if number in storage.device.active else written,
                 "valid_bytes": sum(valid for valid, _ in shares),
                 "vop_bytes": sum(vop for _, vop in shares),
             }

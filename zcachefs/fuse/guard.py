@@ -29,7 +29,7 @@ def guarded(
         except FUSEError:
             raise
         except DeviceError as error:
-            _warnings.warn(handler.__name__, str(error))
+            _warnings.warn("device", str(error))
             plain = isinstance(error, NoSpaceError) or error.errno == errno.EFBIG
             code = error.errno if plain else None
         except OSError as error:

@@ -48,8 +48,8 @@ def attach(
             )
         if superblock is None:
             raise FormatError(
-                f"{path} is not a zcachefs cache; `zcachefs format --force` makes it one and "
-                "destroys what it holds"
+                f"{path} is not a zcachefs cache; `zcachefs format` makes it one if it is blank, "
+                "and with --force destroys what it holds"
             )
         geometry = superblock.geometry
         if medium.size_bytes < geometry.size_bytes:
