@@ -25,7 +25,7 @@ COPIED = 1 << 40
 
 _KIND = 1
 _RECORD_OVERHEAD_BYTES = 28
-_BLOOM_BITS_AN_OBJECT = {1: 3.3, 2: 4.3}
+_BLOOM_BITS_AN_OBJECT = {1: 3.3, 2: 4.9}
 """By the subsets to a set: a miss asks each one's filter."""
 _HIT_BITS_AN_OBJECT = 0.8
 _SPARE_SLOTS = 8
