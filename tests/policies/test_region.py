@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.rig import Variant, value_of
+from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.table import VersionTable
 from zcachefs.units import MIB
 
@@ -49,3 +50,11 @@ def test_the_sorted_table_agrees_with_a_dict(random, bits):
         table.add(*key, version)
         model[key] = version
     assert list(table) == sorted((*key, version) for key, version in model.items())
+
+
+def test_migration_that_gains_nothing_ends_in_eviction(make_rig, monkeypatch):
+    monkeypatch.setattr(Eviction, "top_down_victims", lambda *_: [])
+    rig = make_rig(Variant("region", {"eviction": "lru", "zdrop": "off"}))
+    rig.churn(9 * MIB, 6000)
+    assert rig.get(b"churn%d" % rig.churned)
+    assert rig.stats()["departed"]["dropped"]

@@ -15,6 +15,7 @@ _SPARSE_SHARE = 0.4
 """Below this share of live bytes the store is not full, and GC keeps what is live."""
 _PINNED_SHARE = 0.75
 """A zone with more than this pinned is not worth rewriting."""
+_MOST_RANKINGS = 40
 _ZONES_IN_HAND = 4
 """Empty or being written, on a device too small for the watermarks' shares to cover that."""
 
@@ -31,12 +32,15 @@ class Eviction:
         self.by_recency: bool = options["eviction"] != "fifo"
         self.moves_regions = not self._zdrop or self._vop_share < 1
         self.sparse = False
+        self._ranked_at_tick = self._rankings = 0
 
     def in_vop(self, region: Region) -> bool:
         return region.id not in self._protected
 
     def must_move(self, region: Region) -> bool:
-        return not (self._zdrop and self.in_vop(region))
+        """Not once GC has gone on for long without room for one write: gaps eat what it gains."""
+        stalled = self._rankings > min(_MOST_RANKINGS, self._storage.zones.data_zone_count)
+        return not (stalled or (self._zdrop and self.in_vop(region)))
 
     def top_down_victims(self, regions: list[Region]) -> list[Region]:
         """What to evict so that the space set aside for GC stays unused."""
@@ -57,6 +61,8 @@ class Eviction:
     def costs(self, zones: list[list[Region]]) -> list[float]:
         regions = [region for zone in zones for region in zone if region.id in self._index.usages]
         if self.moves_regions:
+            self._rankings = self._rankings + 1 if self._ranked_at_tick == self._storage.tick else 0
+            self._ranked_at_tick = self._storage.tick
             self._eviction_order(regions)
         else:
             live_bytes = sum(self._index.usages[region.id].live_bytes for region in regions)
