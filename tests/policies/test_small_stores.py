@@ -86,7 +86,7 @@ def test_setgroup_writes_nothing_for_deletes_of_absent_keys(make_rig):
     assert rig.stats()["device_bytes_written"] == before
 
 
-@pytest.mark.parametrize(("writeback", "least", "most"), [("on", 25, 40), ("off", 0, 0)])
+@pytest.mark.parametrize(("writeback", "least", "most"), [("on", 35, 40), ("off", 0, 0)])
 def test_setgroup_writes_hot_objects_back(make_rig, writeback, least, most):
     rig = make_rig(Variant("setgroup", {"writeback": writeback}))
     rig.churn(8 * MIB, 1500)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 
 from zcachefs.gc.owner import freshness
+from zcachefs.gc.watermarks import HIGH_SHARE
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.setgroup.group import Group, Layout
@@ -232,7 +233,9 @@ class SetGroupStore(BufferedStore):
     def _write_back(self, batch: Batch) -> None:
         """Fill a batch's gaps with the hot objects of the groups that its flush may push out."""
         batch.limit_bytes = 2 * GIB
-        for group in self._layout.groups[-2:][::-1] if self._evicting else ():
+        oldest = self._layout.groups[::-1]
+        at_risk = 3 + int(len(oldest) * HIGH_SHARE)  # One collection may take several.
+        for group in oldest[:at_risk] if self._evicting else ():
             hot, group.hot, group.harvested = group.hot, None, True
             if not hot or not any(hot):
                 continue
