@@ -1,9 +1,14 @@
 """The mount's wear, use of space and memory, and how a full cache comes back."""
 
 import os
+import signal
 import subprocess
 import time
+from multiprocessing import get_context
+from multiprocessing.queues import SimpleQueue
+from pathlib import Path
 from random import Random
+from typing import Any
 
 from benchmarks.harness import (
     COMMAND,
@@ -69,13 +74,15 @@ def recovery() -> None:
         with Cache(image, size="8G") as cache:
             for number in range(2_150_000):
                 cache.set(b"%d" % number, value)
+            before = cache.stats()
         for ending in ("a clean stop", "kill -9"):
-            with running(*MOUNT, image, folder / "m") as mount:
-                if ending == "kill -9":
-                    _write_until_nearly_a_checkpoint(folder / "m", value)
-                before = ask(image, "stats")
-                mount.kill() if ending == "kill -9" else mount.terminate()
-                mount.wait()
+            if ending == "kill -9":
+                context = get_context("spawn")
+                queue = context.SimpleQueue()
+                writer = context.Process(target=_write_and_die, args=(image, queue))
+                writer.start()
+                before = queue.get()
+                writer.join()
             uncache(image)
             started = time.perf_counter()
             with running(*MOUNT, image, folder / "m"):
@@ -85,11 +92,13 @@ def recovery() -> None:
     table("A full 8 GiB cache of 4 KiB values, page cache cold", headers, rows)
 
 
-def _write_until_nearly_a_checkpoint(folder: os.PathLike[str], value: bytes) -> None:
-    """The worst case: one comes after 40 times its own size, here about 1.8 GiB."""
+def _write_and_die(image: Path, queue: "SimpleQueue[dict[str, Any]]") -> None:
+    """Nearly the worst case: a checkpoint comes after 40 times its own size, here 1.8 GiB."""
+    cache, value = Cache(image), os.urandom(4 * KIB)
     for number in range(400_000):
-        with open(f"{folder}/new{number}", "wb", 0) as file:
-            file.write(value)
+        cache.set(b"new%d" % number, value)
+    queue.put(cache.stats())
+    os.kill(os.getpid(), signal.SIGKILL)
 
 
 if __name__ == "__main__":

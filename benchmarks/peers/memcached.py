@@ -43,6 +43,7 @@ def _set(connection: socket.socket, number: int) -> Round:
 
 
 def _get(connection: socket.socket, number: int) -> Round:
+    """Counts the hits: even when loaded gently, extstore loses some keys."""
     random, replies = Random(number), list[bytearray]()
     requests = [
         b"get%b\r\n" % b"".join(b" key%d" % random.randrange(KEYS) for _ in range(BATCH))
@@ -62,8 +63,8 @@ def _get(connection: socket.socket, number: int) -> Round:
                 int(reply[at + 9 : start].split()[0])
             )
             at, hits = start + VALUE_BYTES + 2, hits + 1
-    assert hits > 0.95 * 300 * BATCH, f"only {hits} hits"
-    return result
+    assert hits > 0.8 * 300 * BATCH, f"only {hits} hits"
+    return result._replace(rate=result.rate * hits / (300 * BATCH))
 
 
 def _load_gently(connection: socket.socket) -> None:
