@@ -123,6 +123,27 @@ def test_meta_columns_go_by_name_and_rows_repeat(read):
     ]
 
 
+@pytest.mark.parametrize("top", ["", "Requests of March\n", "# a comment\n"])
+@pytest.mark.parametrize("blank", [" ", "\t", "   "])
+def test_time_id_and_size_without_a_header(read, top, blank):
+    assert read(top + "1 0 68\n2.5 a7 7454\n3 0 68\n".replace(" ", blank)) == [
+        (1, GET, b"0", 68, 0),
+        (2.5, GET, b"a7", 7454, 0),
+        (3, GET, b"0", 68, 0),
+    ]
+
+
+def test_a_header_outranks_a_format_that_has_none(read):
+    assert [request[2:4] for request in read("id size hits\n1 50 7\n2 60 8\n")] == [
+        (b"1", 50),
+        (b"2", 60),
+    ]
+
+
+def test_a_deletion_needs_no_size(read):
+    assert read(CLEAN.replace("b,0,", "b,,")) == EXPECTED
+
+
 def test_arc_ranges(read):
     requests = read("10 3 0 0\n11 1 0 1\n")
     assert [request[2] for request in requests] == [b"10", b"11", b"12", b"11"]
@@ -152,6 +173,12 @@ def test_one_key_a_line(read, top):
         ("0,a,1O,5,1,get,0\n1,a,10,5,1,get,0\n", "line 1: key size '1O'"),
         ("0,a,100\n1,b,200\n", "line 1: no column .* is named 'key'"),
         ("1 7 100 5\n2 8 100 3\n", "does not count up"),
+        ("9 7 100\n5 8 100\n2 8 100\n", "does not count up as in 'time id size'"),
+        ("1 7 100\n2 8\n", "line 2: the size is empty"),
+        (CLEAN + "3,c,,get\n", "line 6: the size in column 'size' is empty"),
+        (CLEAN + "3,c, ,set\n", "line 6: the size in column 'size' is empty"),
+        ("key,Bytes\na,1\nb,\n", "line 3: the size in column 'Bytes' is empty"),
+        ("0,a,10,5,1,get,0\n1,a,10,,1,get,0\n", "line 2: the size is empty"),
         ("time,key\n45352.41667,a\n", "line 2: .* seconds or a spreadsheet's date"),
         ("key,size,size\na,1,2\n", "two columns are named 'size'"),
         ("key,size_kb\na,1\n", "'size_kb' may hold the sizes"),

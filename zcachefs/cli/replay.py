@@ -1,7 +1,8 @@
 """Run a trace through the real engine on a temporary image, as a look-aside client would.
 
 TRACE is a file (plain, gzip, zstd or xz) or - for standard input: oracleGeneral, Twitter's or
-Meta's CSV, ARC's block ranges, any CSV with a key column, or one key a line. Or it is generated:
+Meta's CSV, ARC's block ranges, 'time id size' with spaces, any CSV with a key column, or one key
+a line. Or it is generated:
   zipf:keys=1M,alpha=1,size=250+-200,sets=0,deletes=0,requests=1M
   unique:size=250+-200,sets=0,rereads=0,window=100k,requests=1M
   CONFIG.json:keys=,requests=,shrink=1       a CacheBench configuration

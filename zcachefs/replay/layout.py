@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from zcachefs.replay import cells
 from zcachefs.replay.requests import TraceError
@@ -29,6 +30,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "key_size": {"b": 1, "bytes": 1},
 }
 _TWITTER = {"time": 0, "key": 1, "key_size": 2, "value_size": 3, "operation": 5, "ttl": 6}
+_TIME_ID_SIZE = {"time": 0, "key": 1, "size": 2}
 
 
 @dataclass
@@ -67,6 +69,8 @@ def detect_layout(lines: list[bytes]) -> Layout:
     ]
     if not found:
         return _keys_alone(filled)
+    named = {layout.width for layout in found if layout.header}
+    found = [layout for layout in found if layout.header or layout.width not in named]
     layout = max(found, key=lambda layout: (len(layout.columns), bool(layout.header)))
     first = layout.skipped_lines - bool(layout.header)
     for number, line in filled:
@@ -161,11 +165,21 @@ def _known_row(line: bytes, delimiter: bytes, number: int) -> Layout | None:
         return Layout("Twitter's CSV", delimiter, 7, _TWITTER, number, loose_key=delimiter == b",")
     if len(row) == 4 and delimiter in b" \t" and all(cell.isdigit() for cell in row):
         return Layout("ARC's block ranges", b" ", 4, {"key": 0, "blocks": 1}, number)
+    if len(row) == 3 and delimiter in b" \t" and cells.is_number(row[0]) and row[2].isdigit():
+        return Layout("time, id and size", b" ", 3, _TIME_ID_SIZE, number)
     return None
 
 
 def _check_unnamed(layout: Layout, lines: list[bytes]) -> None:
-    """Other formats have four numbers a line too, but ARC's last one counts the requests."""
+    """Other formats have three or four numbers a line too, but in these a column counts up."""
+    if layout.columns == _TIME_ID_SIZE:
+        firsts = [row[0] for line in lines if len(row := line.split()) == 3]
+        times = [float(cell) for cell in firsts if cell.replace(b".", b"", 1).isdigit()]
+        if 4 * sum(later < earlier for earlier, later in pairwise(times)) > len(times):
+            raise TraceError(
+                "it has three columns, but the first does not count up as in 'time id size'; "
+                "add a first line that names the columns, such as 'key size other'"
+            )
     if "blocks" in layout.columns:
         rows = [row for line in lines if len(row := line.split()) == 4 and row[3].isdigit()]
         numbers = [int(row[3][:18]) for row in rows]

@@ -5,7 +5,7 @@ from libc.string cimport memchr
 
 from zcachefs.replay import cells
 from zcachefs.replay.requests import (
-    BATCH_REQUESTS, GET, SET, UNTIMED_STEP_SECONDS, TraceError,
+    BATCH_REQUESTS, DELETE, GET, UNTIMED_STEP_SECONDS, TraceError,
 )
 
 cdef enum:
@@ -117,6 +117,8 @@ cdef class RowReader:
         if len(row) > self.width and self.layout.loose_key:
             end = self.key_at + len(row) - self.width + 1
             row[self.key_at:end] = [b",".join(row[self.key_at:end])]
+        if self.delimiter == 32 and len(row) == self.size_at == self.width - 1:
+            row.append(b"")  # Blanks cannot show an empty cell.
         if len(row) != self.width:
             raise ValueError(f"expected {self.width} columns, found {len(row)}: {cells.show(line)}")
         if not row[self.key_at]:
@@ -160,8 +162,11 @@ cdef class RowReader:
         cdef long long size_bytes
         if at < 0:
             return self.object_bytes
-        if not self.lengths[at] and operation != SET and self.operation_at >= 0:
-            return 0
+        if not self.lengths[at]:
+            if operation == DELETE:
+                return 0
+            name = f" in column {cells.show(self.layout.header[at])}" if self.layout.header else ""
+            raise ValueError(f"the size{name} is empty; give bytes, or 0 for a get that missed")
         size_bytes = self.number(at, cells.size, "size")
         if not size_bytes and operation == GET:
             return 0
