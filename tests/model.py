@@ -202,3 +202,21 @@ class Model:
     def _tree(self):
         folders = self.rig.engine.tree.by_id.values()
         return {folder.id: (folder.parent and folder.parent.id, folder.name) for folder in folders}
+
+
+class BriefModel(Model):
+    """Most of what it writes expires in seconds, under keys that may have had a lasting value."""
+
+    def churn(self):
+        ttl = self.random.choice([1, 1, 3, 8])
+        for _ in range(self.random.randrange(200)):
+            folder, name = self._key()
+            if self.random.random() < 0.97:
+                self.rig.set(b"brief%d" % self.random.getrandbits(40), bytes(900), None, ttl)
+                continue
+            self.serial += 1
+            value = value_of(b"%d:%s" % (self.serial, name), 700)
+            self._wrote(folder, name, value, int((self.rig.now + ttl) * 1000))
+            self.rig.set(name, value, folder, ttl)
+            self._settled(folder, name)
+        self.pass_time()

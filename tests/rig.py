@@ -86,6 +86,18 @@ class Rig:
     def delete(self, name, folder=None):
         return self.cache.delete(folder or self.cache.root, name)
 
+    def write_file(self, name, value, folder=None, *, temporary=None):
+        """As a program does; with `temporary`, under that name first, then renamed and chmodded."""
+        folder = folder or self.cache.root
+        file = self.cache.create(folder, temporary or name, FILE)
+        file.write(0, value)
+        file.release()
+        if temporary:
+            self.cache.rename(folder, temporary, folder, name)
+            file = self.cache.open(folder, name, use=False)
+            file.update(FILE._replace(mode=stat.S_IFREG | 0o444))
+            file.release()
+
     def names(self, folder=None):
         return sorted(name for _, name, _ in self.cache.entries(folder or self.cache.root))
 
@@ -131,6 +143,11 @@ class Rig:
                 end = region.offset + region.length
             assert end <= device.zones[zone].written
         assert placed == len(storage.zmap)
+        index = self.engine.large.index
+        for total in ("objects", "live_bytes"):
+            shares = [getattr(usage, total) for usage in index.usages.values()]
+            assert min(shares) >= 0
+            assert sum(shares) == getattr(index, total)
 
     def _use(self, cache):
         self.cache = cache

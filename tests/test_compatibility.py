@@ -3,12 +3,15 @@
 import inspect
 import json
 import lzma
+from itertools import count
+from random import Random
 
 import pytest
 
 import zcachefs
-from tests.fixtures.make import HERE, RUN, VALUES
-from tests.rig import FILE, value_of
+from tests.faulty import PowerCut
+from tests.fixtures.make import HERE, RUN, SPANNING_BYTES, VALUES
+from tests.rig import FILE, Variant, value_of
 from tests.running import zcachefs as command
 from zcachefs.cache.check import check_cache
 from zcachefs.cache.opening import open_cache
@@ -16,6 +19,7 @@ from zcachefs.cache.settings import FormatOptions
 from zcachefs.cli import parser_of
 from zcachefs.policies import protocol
 from zcachefs.policies.registry import built_in_names, find_policy
+from zcachefs.zstorage.superblock import FORMAT_VERSION, Superblock
 
 IMAGES = sorted(HERE.glob("*.xz"))
 FORMAT = "size zone-size zone-capacity policy set"
@@ -79,6 +83,59 @@ def test_a_released_cache_opens_whole(image, tmp_path):
         assert len(expected) > 2000
     assert values == expected
     assert (entry.size_bytes, entry.attributes, entry.expires_ms) == (3000, FILE, 1 << 47)
+
+
+@pytest.mark.parametrize("image", IMAGES, ids=lambda image: image.stem)
+def test_and_is_of_today_s_format_afterwards(image, tmp_path):
+    (tmp_path / "image").write_bytes(lzma.decompress(image.read_bytes()))
+    for _ in range(2):
+        cache = open_cache(str(tmp_path / "image"), FormatOptions(), RUN)
+        assert cache.get(cache.root, b"chunked").value == VALUES[b"chunked"]
+        assert (
+            cache.engine.large.index.objects
+            == len(list(cache.engine.large.records(cache.root.space, 0))) + 1
+        )
+        storage = cache.engine.storage
+        pages = [storage.device.read(zone, 0, 4096) for zone in storage.superblock.anchors]
+        cache.close()
+        assert [Superblock.decode(page, "").version for page in pages] == [FORMAT_VERSION] * 2
+
+
+@pytest.mark.parametrize("name", ["1-region-stopped", "1-region-crashed", "1-setgroup-crashed"])
+def test_a_power_cut_during_the_migration_loses_nothing(make_rig, name):
+    image = lzma.decompress((HERE / f"{name}.xz").read_bytes())
+    superblock = Superblock.decode(image[:4096], name)
+    rig = make_rig(Variant(superblock.policy, {}), superblock.geometry)
+    for calls in count():
+        rig.discard()
+        rig.flash.data[:], rig.flash.unflushed = image, []
+        rig.superblock = superblock
+        try:
+            rig.open(calls)
+            break
+        except PowerCut:
+            rig.flash.cut_power(Random(calls))
+        rig.open()
+        assert all(rig.get(name) == value for name, value in VALUES.items())
+    assert calls > 8
+
+
+@pytest.mark.parametrize("image", sorted(HERE.glob("full/*.xz")), ids=lambda image: image.stem)
+def test_a_full_one_goes_on_to_evict_its_chunked_values_whole(image, tmp_path):
+    (tmp_path / "image").write_bytes(lzma.decompress(image.read_bytes()))
+    cache = open_cache(str(tmp_path / "image"), FormatOptions(), RUN)
+    old, counts = {b"big%d" % number: bytes([number]) for number in range(40)}, []
+    for number in range(60):
+        objects = cache.engine.large.index.objects
+        found = [name for name in old if cache.stat(cache.root, name)]
+        new = sum(cache.stat(cache.root, b"new%d" % each) is not None for each in range(number))
+        assert objects == len(found) + new
+        if not number:
+            assert all(cache.get(cache.root, n).value == old[n] * SPANNING_BYTES for n in found)
+        counts.append(len(found))
+        cache.set(cache.root, b"new%d" % number, bytes(300_000))
+    cache.close()
+    assert counts[0] == 20 > counts[-1] + 2
 
 
 def test_python_names():

@@ -75,13 +75,13 @@ def test_a_child_cannot_use_its_parent_s_cache_and_exit_closes_it(path):
 
 def test_contradictions_and_a_newer_format_are_refused_untouched(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(superblock, "FORMAT_VERSION", 2)
+        patch.setattr(superblock, "FORMAT_VERSION", superblock.FORMAT_VERSION + 1)
         Cache(path, size="16M").close()
         before = path.read_bytes()
         for given in ({"size": "1G"}, {"policy": "setgroup"}, {"options": {"vop": 0.5}}):
             with pytest.raises(UsageError, match="was formatted with"):
                 Cache(path, **given)
-    with pytest.raises(FormatError, match="format version 2"):
+    with pytest.raises(FormatError, match="format version 3"):
         Cache(path)
     assert path.read_bytes() == before
 

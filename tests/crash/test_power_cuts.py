@@ -7,18 +7,19 @@ from traceback import extract_tb
 import pytest
 
 from tests.faulty import PowerCut
-from tests.model import Model, StaleValue
-from tests.rig import DIRECTORY, value_of
+from tests.model import BriefModel, Model, StaleValue
+from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.units import MIB
 from zcachefs.zstorage import journal
 from zcachefs.zstorage.invalidations import InvalidationBuffer
 
 MEDIA = {"zoned": {"zoned": True}, "image": {}, "no-discard": {"discards": False}}
+SORTING = "region", "setgroup"
 
 
-def cut_power_repeatedly(rig, cuts, seed):
+def cut_power_repeatedly(rig, cuts, seed, kind=Model):
     """Returns the model, and how many cuts fell inside each function."""
-    model, during = Model(rig, seed), Counter()
+    model, during = kind(rig, seed), Counter()
     random = model.random
     rig.churn(4 * MIB, 1500)
     rig.churn(5 * MIB, 7000)
@@ -56,6 +57,14 @@ def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog
     assert not full or (during["collect"] and during["_checkpoint"])
     assert "starting empty" not in caplog.text
     assert rig.stats()["checksum_errors"] == 0
+
+
+@pytest.mark.parametrize("variant", [each for each in VARIANTS if each.policy in SORTING], ids=str)
+def test_nor_while_short_lived_values_leave_ahead_of_the_rest(make_rig, variant, full):
+    rig = make_rig(variant)
+    model, _ = cut_power_repeatedly(rig, 3334 if full else 60, 1, BriefModel)
+    assert model.hits > 500
+    assert rig.stats()["departed"]["expired"] > 500
 
 
 def test_without_the_journal_the_harness_finds_stale_values(rig, monkeypatch):

@@ -2,12 +2,13 @@ import errno
 import os
 import sys
 import threading
+from random import Random
 
 import pytest
 
 from tests.rig import value_of
 from tests.running import wait_until
-from zcachefs.units import KIB
+from zcachefs.units import KIB, MIB
 
 
 def test_evicted_files_vanish_from_stat_ls_and_open_alike(services):
@@ -94,3 +95,45 @@ def test_a_refused_file_is_written_without_error_and_gone(services):
     assert mount.ask("stats")["written"]["data"] == before
     (mount.path / "big").write_bytes(b"again" * 99_999)
     assert (mount.path / "big").read_bytes() == b"again" * 99_999
+
+
+@pytest.mark.parametrize("size", [40 * KIB, 200 * KIB])
+def test_a_full_mount_learns_from_failed_lookups_and_final_names(services, size):
+    """Passes over twice the cache hit 28 to 37%, and 14 to 23% if the misses go unseen."""
+    mount, random = services.mount("--sync-interval=0", size="32M"), Random(1)
+    names, value, hits = [f"file{number}" for number in range(64 * MIB // size)], bytes(size), []
+    for _ in range(5):
+        for name in random.sample(names, len(names)):
+            try:
+                hits.append((mount.path / name).read_bytes() == value)
+            except FileNotFoundError:
+                hits.append(False)
+                (mount.path / "tmp").write_bytes(value)
+                os.rename(mount.path / "tmp", mount.path / name)
+                os.chmod(mount.path / name, 0o444)
+    assert sum(hits[2 * len(names) :]) > 0.24 * 3 * len(names)
+    assert mount.ask("stats")["write_amplification"] < 1.25
+
+
+def test_evicted_directories_vanish_and_df_says_how_many_more_fit(services):
+    few = (
+        "import zcachefs.cache.pruning as p; p._LEAST_DIRECTORIES = 640; p.BYTES_A_DIRECTORY = 1e9"
+    )
+    mount = services.mount(command=patched(few))
+    for name in ("full", "open", "idle"):
+        (mount.path / name).mkdir()
+    (mount.path / "full" / "file").write_text("kept")
+    opened = os.open(mount.path / "open", os.O_RDONLY)
+    figures = os.statvfs(mount.path)
+    assert (figures.f_files - figures.f_ffree, figures.f_favail) == (4, 636)
+    for number in range(1500):
+        (mount.path / str(number)).mkdir()
+    wait_until(lambda: not (mount.path / "idle").exists())
+    assert os.listdir(opened) == []
+    os.close(opened)
+    listed, figures = os.listdir(mount.path), os.statvfs(mount.path)
+    assert {"full", "open", "1499"} <= set(listed)
+    assert figures.f_files - figures.f_ffree == len(listed) + 1
+    assert 0 < figures.f_favail == 639 - len(listed)
+    (mount.path / "idle").mkdir()
+    (mount.path / "idle" / "file").write_text("again")

@@ -63,6 +63,18 @@ def test_a_read_that_a_reset_overtakes_follows_the_region(make_rig):
     assert rig.stats()["checksum_errors"] == 0
 
 
+def test_a_region_that_is_dropped_while_it_is_being_filled_takes_no_more(make_rig):
+    rig = make_rig()
+    rig.set(b"first", bytes(5000))
+    rig.cache.sync()
+    rig.set(b"second", bytes(5000))
+    [region] = rig.engine.storage.zmap.regions()
+    rig.engine.large.reclaim(region)
+    rig.set(b"third", b"value")
+    rig.restart()
+    assert rig.names() == [b"third"]
+
+
 def test_watermarks_are_the_paper_s_with_floors():
     assert Watermarks.of(1000, 1) == (10, 30)
     assert Watermarks.of(20, 2) == (3, 3)

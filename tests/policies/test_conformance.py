@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from tests.model import Model
+from tests.model import BriefModel, Model
 from tests.rig import DIRECTORY, FILE, value_of
 from zcachefs import NoSpaceError
 from zcachefs.units import KIB, MIB
@@ -13,8 +13,9 @@ from zcachefs.units import KIB, MIB
 SMALL, LARGE, CHUNKED = 200, 5000, 50_000
 
 
-def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig):
-    model = Model(rig, seed=1)
+@pytest.mark.parametrize("kind", [Model, BriefModel])
+def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind):
+    model = kind(rig, seed=1)
     for _ in range(5):
         for _ in range(900):
             model.step()

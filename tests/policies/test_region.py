@@ -8,7 +8,9 @@ from zcachefs.policies.table import VersionTable
 from zcachefs.units import MIB
 
 
-@pytest.mark.parametrize(("eviction", "kept"), [("fifo", 0), ("zlru", 200), ("s3fifo", 200)])
+@pytest.mark.parametrize(
+    ("eviction", "kept"), [("fifo", 0), ("zlru", 200), ("adaptive", 200), ("s3fifo", 200)]
+)
 def test_what_is_read_again_and_again_stays(make_rig, eviction, kept):
     rig, names = make_rig(Variant("region", {"eviction": eviction})), range(200)
     for name in names:
@@ -18,27 +20,6 @@ def test_what_is_read_again_and_again_stays(make_rig, eviction, kept):
         rig.get(b"hot%d" % (serial % 200))
     assert sum(rig.get(b"hot%d" % name) == value_of(name, 3000) for name in names) == kept
     assert rig.stats()["written"]["gc"] == 0
-
-
-@pytest.mark.parametrize(("eviction", "survives"), [("zlru", False), ("s3fifo", True)])
-def test_a_hit_among_cold_neighbours_is_written_again_within_the_cap(make_rig, eviction, survives):
-    rig = make_rig(Variant("region", {"eviction": eviction}))
-    for serial in range(8000):
-        rig.set(b"%d" % serial, bytes(3000))
-        if serial % 50 == 0:
-            rig.get(b"%d" % serial)
-    assert (rig.get(b"4000") is not None) == survives
-    assert rig.stats()["written"]["gc"] <= 0.03 * rig.stats()["device_bytes_written"]
-
-
-def test_without_reuse_s3fifo_is_fifo(make_rig):
-    outcomes = []
-    for eviction in ("fifo", "s3fifo"):
-        rig = make_rig(Variant("region", {"eviction": eviction}))
-        for serial in range(20 * MIB // 3000):
-            rig.set(b"%d" % serial, bytes(3000))
-        outcomes.append((rig.names(), rig.stats()["device_bytes_written"]))
-    assert outcomes[0] == outcomes[1]
 
 
 @given(st.randoms(use_true_random=True), st.sampled_from([8, 20, 64]))

@@ -11,7 +11,7 @@ cdef bytes _name(key)
 
 cdef class Directory:
     cdef readonly Values _namespace
-    cdef object _path, _folder, _default_ttl_ms
+    cdef object _path, _folder, _hold, _default_ttl_ms
 
     @cython.locals(record=Record)
     cpdef get(self, key)

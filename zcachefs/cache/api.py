@@ -41,12 +41,18 @@ def _ttl_ms(ttl: float | str) -> int:
 
 
 class Directory:
-    """The keys of one directory. Get one from `Cache.directory`."""
+    """The keys of one directory. Get one from `Cache.directory`.
+
+    The directory itself is not evicted while this object lives.
+    """
 
     def __init__(self, namespace: Namespace, path: tuple[bytes, ...]) -> None:
         self._namespace = namespace
         self._path = path
-        self._folder = self._made(namespace.root)
+        namespace.engine.require_open()
+        with namespace.mutex:
+            self._folder = self._made(namespace.root)
+            self._hold = namespace.hold_directory(self._folder)
         self._default_ttl_ms = namespace.default_ttl_ms(self._folder)
 
     def get(self, key: bytes | str) -> bytes | None:
@@ -99,13 +105,9 @@ class Directory:
 
     def _made(self, folder: Folder) -> Folder:
         namespace = self._namespace
-        namespace.engine.require_open()
-        with namespace.mutex:
-            for name in self._path:
-                attributes = Attributes.default(stat.S_IFDIR | 0o755, namespace.now_ms() * 10**6)
-                folder = folder.children.get(name) or namespace.make_directory(
-                    folder, name, attributes
-                )
+        for name in self._path:
+            attributes = Attributes.default(stat.S_IFDIR | 0o755, namespace.now_ms() * 10**6)
+            folder = folder.children.get(name) or namespace.make_directory(folder, name, attributes)
         return folder
 
 

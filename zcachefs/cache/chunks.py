@@ -6,26 +6,18 @@ place ends in zeros.
 """
 
 import errno
-import struct
 from array import array
 from collections.abc import Collection, Iterable, Iterator
 
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError, TooLargeError
-from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.records import CHUNK_SPACE, Record
+from zcachefs.policies.region import manifests
 from zcachefs.units import format_size
 from zcachefs.zstorage.device import Bytes
 
-_SIZE = struct.Struct("<Q")
-_RUN = struct.Struct("<QI")
 _LARGEST_ID_BLOCK = 1 << 14
 _READ_AHEAD_CHUNKS = 32
-
-
-def value_bytes(record: Record) -> int:
-    return (
-        int.from_bytes(record.value[:8], "little") if record.flags & CHUNKED else len(record.value)
-    )
 
 
 class Chunks:
@@ -55,15 +47,16 @@ class Chunks:
             yield from range(first, first + block)
             block = min(8 * block, _LARGEST_ID_BLOCK)
 
-    def write(self, chunk_id: int, data: Bytes) -> None:
-        """The chunk stays pinned until `unpin`."""
-        name = chunk_id.to_bytes(8, "little")
-        self._engine.put(Record(CHUNK_SPACE, chunk_id, name, bytes(data)), True)
+    def write(self, chunk_id: int, data: Bytes, head: Record) -> None:
+        """The chunk stays pinned until `unpin`. `head` is what its manifest may be like."""
+        chunk = Record(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"), bytes(data))
+        chunk.provisional = head.provisional
+        self._engine.put(chunk, head)
 
     def read(self, chunk_id: int) -> bytes | None:
         if not chunk_id:
             return b""
-        record = self._store.get(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"))
+        record = self._store.peek(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"))
         return record.value if record else None
 
     def read_ahead(self, ids: "array[int]", index: int) -> None:
@@ -74,8 +67,8 @@ class Chunks:
 
     def assemble(self, record: Record) -> bytes | None:
         """The whole value, or None if a part is gone."""
-        ids, left = self.ids_of(record), value_bytes(record)
-        if not self.all_present(ids):
+        ids, left = manifests.ids_of(record), manifests.value_bytes(record)
+        if not self._store.index.holds_chunks(ids):
             return None
         parts = []
         for index, chunk_id in enumerate(ids):
@@ -87,44 +80,30 @@ class Chunks:
             left -= size
         return b"".join(parts)
 
-    def all_present(self, ids: Iterable[int]) -> bool:
-        holds = self._store.index.holds
-        return all(holds(CHUNK_SPACE, chunk_id) for chunk_id in ids if chunk_id)
-
     def pin(self, ids: Collection[int]) -> bool:
         """All, or if one is gone, none."""
         with self._engine.lock:
-            if present := self.all_present(ids):
-                self._store.pin(ids, 1)
+            if present := self._store.index.holds_chunks(ids):
+                self._store.index.pin(ids, 1)
         return present
 
-    def unpin(self, ids: Iterable[int]) -> None:
+    def unpin(self, ids: Collection[int], head: Record | None = None) -> None:
+        """They are freed, unless their manifest is stored under the key of `head`."""
         with self._engine.lock:
-            self._store.pin(ids, -1)
+            self._store.unpin(ids, head)
 
     def free(self, ids: Iterable[int]) -> None:
         """Those that an open file still pins are left for it to free."""
-        index = self._store.index
         with self._engine.lock:
-            for chunk_id in ids:
-                if not index.is_pinned(CHUNK_SPACE, chunk_id):
-                    index.remove(CHUNK_SPACE, chunk_id)
+            self._store.free(ids)
+
+    def disown(self, head: Record) -> None:
+        """As `free`, for a manifest whose key is removed."""
+        with self._engine.lock:
+            self._store.disown(head)
 
     def manifest(self, size_bytes: int, ids: Iterable[int]) -> bytes:
-        """The value's size, then its ids as runs."""
-        runs: list[list[int]] = []
-        for chunk_id in ids:
-            if runs and chunk_id == (runs[-1][0] and runs[-1][0] + runs[-1][1]):
-                runs[-1][1] += 1
-            else:
-                runs.append([chunk_id, 1])
-        if _SIZE.size + len(runs) * _RUN.size > self._store.max_manifest_bytes:
+        manifest = manifests.encode(size_bytes, ids)
+        if len(manifest) > self._store.max_manifest_bytes:
             raise DeviceError("the file was written in too many scattered pieces", errno.EFBIG)
-        return _SIZE.pack(size_bytes) + b"".join(_RUN.pack(*run) for run in runs)
-
-    def ids_of(self, record: Record) -> "array[int]":
-        ids = array("Q")
-        if record.flags & CHUNKED:
-            for first, count in _RUN.iter_unpack(record.value[_SIZE.size :]):
-                ids.extend(range(first, first + count) if first else [0] * count)
-        return ids
+        return manifest

@@ -1,4 +1,4 @@
-"""The directory tree: pinned in memory, journalled, and checkpointed whole.
+"""The directory tree: all in memory, journalled, and checkpointed whole.
 
 A key is a name in a *space*, and each directory has one. So renaming a directory touches no key,
 and giving it a new space empties it at once.
@@ -8,6 +8,8 @@ import stat
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import count
+from weakref import WeakValueDictionary
 
 from zcachefs.cache.attributes import Attributes
 from zcachefs.errors import DamageError, NoSpaceError
@@ -16,7 +18,9 @@ from zcachefs.zstorage.journal import Event, Journal
 
 ROOT_ID = 1
 BYTES_A_DIRECTORY = 600
-"""In memory; a checkpoint needs a tenth of that, and the name."""
+"""In memory."""
+_SAVED_BYTES_A_DIRECTORY = 50
+"""In a checkpoint, beside the name."""
 _LEASE = 256
 _LAST_ID = (1 << 32) - 1
 
@@ -36,6 +40,8 @@ class Folder:
     name: bytes
     attributes: Attributes
     children: dict[bytes, "Folder"] = field(default_factory=dict)
+    last_use: int = 0
+    """Only for ordering. It is not stored."""
 
     @property
     def removed(self) -> bool:
@@ -55,8 +61,12 @@ class Folder:
         return head + self.name + self.attributes.encode()
 
 
+class Hold:
+    """Keeps a directory from eviction for as long as anything refers to this."""
+
+
 class DirectoryTree:
-    """Changes need the lock."""
+    """Changes need the lock; `use` and `hold` do not."""
 
     def __init__(self, journal: Journal, now_ns: int) -> None:
         self._journal = journal
@@ -67,6 +77,20 @@ class DirectoryTree:
         self.usable_ids = 0
         """Ids must be durably leased before use, or after a crash a new directory could get the id
         of a forgotten one, and its keys."""
+        self.holds: WeakValueDictionary[int, Hold] = WeakValueDictionary()
+        self._next_use = count(1).__next__
+        self._name_bytes = 0
+
+    @property
+    def snapshot_bytes(self) -> int:
+        return _SAVED_BYTES_A_DIRECTORY * len(self.by_id) + self._name_bytes
+
+    def use(self, folder: Folder) -> None:
+        folder.last_use = self._next_use()
+
+    def hold(self, folder: Folder) -> Hold:
+        self.use(folder)
+        return self.holds.setdefault(folder.id, Hold())
 
     def top_directory(self, space: int) -> int:
         folder = self.by_id.get(space)
@@ -89,6 +113,7 @@ class DirectoryTree:
 
     def move(self, folder: Folder, parent: Folder, name: bytes) -> None:
         self._link(folder, parent, name)
+        self.use(folder)
         self.update(folder)
 
     def renew_space(self, folder: Folder) -> None:
@@ -142,9 +167,11 @@ class DirectoryTree:
     def _link(self, folder: Folder, parent: Folder | None, name: bytes) -> None:
         if folder.parent:
             del folder.parent.children[folder.name]
+            self._name_bytes -= len(folder.name)
         folder.parent, folder.name = parent, name
         if parent:
             parent.children[name] = folder
+            self._name_bytes += len(name)
 
     def _take_id(self) -> int:
         assert self.usable_ids > 0

@@ -29,6 +29,7 @@ from zcachefs.zstorage.device import Device
 from zcachefs.zstorage.sequence import Sequence
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.superblock import Superblock
+from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
 
 log = logging.getLogger("zcachefs")
 
@@ -36,6 +37,8 @@ _DATA_BYTES_A_CHECKPOINT_BYTE = 40
 """So checkpoints add 2.5% to the writes, and recovery reads at most 40 checkpoints' worth."""
 _JOURNAL_BUFFER_BYTES = 120 * KIB
 """Committed without waiting for a barrier. Writers wait at eight times this."""
+_ZONES_A_STREAM = 6
+"""A stream keeps one zone half full and one empty, so a store with few zones gets few streams."""
 
 
 class Engine:
@@ -68,18 +71,24 @@ class Engine:
         self._departures_told = 0
 
         self._catalog = Catalog()
-        self.large_share = 1.0
         large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 24 * MIB)
-        self.large = RegionStore(self._environment(0, REGION_POLICY, large_ram_bytes))
-        self.stores: list[Store] = [self.large]
-        self.keys: Split | RegionStore = self.large
         self.file_ram_bytes = min(run.ram_bytes // 8, 32 * MIB)
+        zone_count = self.storage.zones.data_zone_count
+        write_zones = device.geometry.max_active - METADATA_ACTIVE_ZONES
+        small = None
         if policy.small_store:
             rest = run.ram_bytes - large_ram_bytes - self.file_ram_bytes
-            small = policy.small_store(self._environment(1, policy, rest))
-            self.stores.append(small)
-            self.large_share = small.large_share
-            self.keys = Split(small, self.large, self._catalog)
+            its_zones = min(policy.write_zones, write_zones - 1)
+            small = policy.small_store(self._environment(1, policy, rest, its_zones, zone_count))
+            write_zones -= its_zones
+        self.large_share = 1.0 if small is None else small.large_share
+        self.large = RegionStore(
+            self._environment(
+                0, REGION_POLICY, large_ram_bytes, write_zones, zone_count * self.large_share
+            )
+        )
+        self.stores: list[Store] = [self.large] if small is None else [self.large, small]
+        self.keys = Split(small, self.large, self._catalog)
         self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
 
     @property
@@ -115,18 +124,17 @@ class Engine:
             since, self._timed_at = self._timed_at, self.run.clock()
             self.counters.running_seconds += max(self._timed_at - since, 0)
 
-    def put(self, record: Record, pin: bool = False) -> None:
-        """Store a record under a new version. With `pin` it is a chunk, and starts out pinned."""
+    def put(self, record: Record, head: Record | None = None) -> None:
+        """Store a record under a new version. With a `head` it is a chunk, as for `put_chunk`."""
         if self._behind:
             self._catch_up()
         while True:
             self.lock.acquire()  # Compiled, far cheaper than `with`.
             try:
                 record.version = self.sequence.take()
-                if pin:
-                    self.large.put(record)
-                    self.large.pin((record.key_hash,), 1)
-                elif self.large.put(record) if self.keys is self.large else self.keys.put(record):
+                if head is not None:
+                    self.large.put_chunk(record, head)
+                elif self.keys.put(record):
                     self._journal_invalidation(record.space, record.key_hash, record.version)
                 return
             except BuffersFull:
@@ -218,13 +226,12 @@ class Engine:
             reserved + max(self._checkpoint_zones(), self.journal.may_need_a_zone),
         )
 
-    def _environment(self, owner: int, policy: Policy, ram_bytes: int) -> Environment:
-        """Beside a small store, the region store is the paper's."""
+    def _environment(
+        self, owner: int, policy: Policy, ram_bytes: int, write_zones: int, zone_count: float
+    ) -> Environment:
         options = {option.name: option.default for option in policy.options}
         if policy.name == self.policy.name:
             options |= self.storage.superblock.options
-        else:
-            options["eviction"] = "zlru"
         return Environment(
             owner=owner,
             storage=self.storage,
@@ -239,6 +246,7 @@ class Engine:
             top_directory=self.tree.top_directory,
             background=self.run.background,
             wake=self._wake,
+            write_zones=max(min(write_zones, int(zone_count // _ZONES_A_STREAM)), 1),
         )
 
     def _admission(self) -> Admission | None:
@@ -323,7 +331,7 @@ class Engine:
 
     def _snapshot_bytes(self) -> int:
         stores = sum(store.snapshot_bytes() for store in self.stores)
-        return stores + 32 * len(self.storage.zmap) + 100 * len(self.tree.by_id) + 32 * KIB
+        return stores + 32 * len(self.storage.zmap) + self.tree.snapshot_bytes + 32 * KIB
 
     def _checkpoint_zones(self) -> int:
         """Beyond the anchor."""

@@ -8,12 +8,12 @@ from array import array
 from typing import NamedTuple
 
 from zcachefs.cache.attributes import Attributes
-from zcachefs.cache.chunks import value_bytes
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.keys import Keys
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.region.manifests import value_bytes
 
 _UNKNOWN_SIZE_BYTES = 4096
 
@@ -141,7 +141,7 @@ class OpenFile:
                 self._table.make_room()
                 self.keep_buffer(index, self._buffer(index)[:cut])
             self.size_bytes = size_bytes
-            self._discard_from(index + bool(cut), free=True)
+            self._discard_from(index + bool(cut))
 
     def update(self, attributes: Attributes, expires_ms: int | None = None) -> None:
         """Change what `stat` shows. Stored at once, unless other changes await a commit."""
@@ -187,14 +187,10 @@ class OpenFile:
                 self.spill(index)
             self._grow_ids(-(-self.size_bytes // self._chunks.size_bytes))
             value, flags = self._chunks.manifest(self.size_bytes, self._ids), CHUNKED
-        if self._rewritten and attributes.ttl_ms:
-            expires_ms = self._keys.now_ms() + attributes.ttl_ms
-        key_hash = self._keys.hasher.hash(folder.space, name)
-        record = Record(
-            folder.space, key_hash, name, value, 0, expires_ms, attributes.encode(), flags
-        )
+        record = self._record(folder, name, attributes, expires_ms, value)
+        record.flags = flags
         self._keys.replace(record)
-        self.version, self.expires_ms = record.version, expires_ms
+        self.version, self.expires_ms = record.version, record.expires_ms
         if self._rewritten:
             self._table.engine.counters.sets += 1
             self._table.engine.counters.user_bytes_written += len(name)
@@ -208,6 +204,21 @@ class OpenFile:
 
     def spill(self, index: int) -> None:
         self._store_chunk(index, memoryview(bytes(self._buffers[index])))
+
+    def _record(
+        self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int, value: bytes
+    ) -> Record:
+        if self._rewritten and attributes.ttl_ms:
+            expires_ms = self._keys.now_ms() + attributes.ttl_ms
+        key_hash = self._keys.hasher.hash(folder.space, name)
+        record = Record(folder.space, key_hash, name, value, 0, expires_ms, attributes.encode())
+        record.provisional = True
+        return record
+
+    def _head(self) -> Record:
+        """Its record as things stand, without the value. One with no name passes for the root's."""
+        folder = self.folder or self._table.engine.tree.root
+        return self._record(folder, self.name, self.attributes, self.expires_ms, b"")
 
     def _begin_change(self) -> None:
         self._table.engine.require_open()
@@ -243,14 +254,13 @@ class OpenFile:
 
     def _store_chunk(self, index: int, data: memoryview) -> None:
         chunk_id = self._next_id = self._next_id or next(self._new_ids)
-        self._chunks.write(chunk_id, data)
+        self._chunks.write(chunk_id, data, self._head())
         self._next_id = 0
         self._grow_ids(index + 1)
         old_id, self._ids[index] = self._ids[index], chunk_id
         self._drop_buffer(index)
         if old_id:
             self._chunks.unpin([old_id])
-            self._chunks.free([old_id])
 
     def _grow_ids(self, count: int) -> None:
         self._ids.frombytes(bytes(8 * max(count - len(self._ids), 0)))
@@ -259,17 +269,16 @@ class OpenFile:
         if self._buffers.pop(index, None) is not None:
             self._table.buffered_bytes -= self._table.buffered.pop((self, index))
 
-    def _discard_from(self, first: int, *, free: bool) -> None:
+    def _discard_from(self, first: int, *, stored: bool = False) -> None:
+        """Unless they are `stored` under its name, the chunks are freed."""
         for index in [index for index in self._buffers if index >= first]:
             self._drop_buffer(index)
         if ids := self._ids[first:]:
             del self._ids[first:]
-            self._chunks.unpin(ids)
-            if free:
-                self._chunks.free(ids)
+            self._chunks.unpin(ids, self._head() if stored else None)
 
     def _finish(self) -> None:
         self.holders = 0
-        self._discard_from(0, free=not (self.folder and self.version))
+        self._discard_from(0, stored=bool(self.folder and self.version))
         if self.folder:
             self._table.detach(self.folder.space, self.name)

@@ -6,13 +6,15 @@ from libc.stdint cimport uint32_t, uint64_t
 from zcachefs.cache.engine cimport Engine
 from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
+from zcachefs.policies.split cimport Split
 
 cdef int _CHUNKED, _READ_ATTEMPTS
 
 
 cdef class Keys:
     cdef Engine _engine
-    cdef object _store, _get, _peek, _clock
+    cdef Split _store
+    cdef object _clock
     cdef readonly Hasher hasher
     cdef readonly object chunks
     cdef readonly Lock mutex

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from zcachefs import blocking
-from zcachefs.cache.chunks import Chunks, value_bytes
+from zcachefs.cache.chunks import Chunks
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError
 from zcachefs.locks import Lock
 from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.region.manifests import ids_of, value_bytes
 
 _READ_ATTEMPTS = 4
 _CHUNKED = CHUNKED
@@ -22,7 +23,6 @@ class Keys:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._store = engine.keys
-        self._get, self._peek = engine.keys.get, engine.keys.peek
         self._clock = engine.run.clock
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
@@ -34,10 +34,7 @@ class Keys:
     def head(self, space: int, name: bytes, use: bool) -> Record | None:
         """The key's record, which for a large value is its manifest, unless it is a miss."""
         key_hash = self.hasher.hash(space, name)
-        if self._store is self._engine.large:  # Compiled, a direct call.
-            record = self._engine.large.get(space, key_hash, name, use)
-        else:
-            record = (self._get if use else self._peek)(space, key_hash, name)
+        record = self._store.get(space, key_hash, name, use)
         if record is None or not (record.expires_ms or record.flags & _CHUNKED):
             return record
         record.key_hash = key_hash
@@ -57,18 +54,29 @@ class Keys:
     def heads(self, space: int, start: int) -> Iterator[Record]:
         return filter(self._is_live, self._store.records(space, start))
 
-    def write_chunks(self, value: bytes) -> "array[int]":
+    def note_hit(self, space: int, name: bytes) -> None:
+        """For a request that was answered without `head`."""
+        self._engine.large.use(space, self.hasher.hash(space, name))
+
+    def note_miss(self, space: int, name: bytes) -> None:
+        self._engine.large.index.miss(space, self.hasher.hash(space, name))
+
+    def note_rename(self, space: int, name: bytes, new_space: int, new_name: bytes) -> None:
+        """Before the value is stored under its new name."""
+        hashes = self.hasher.hash(space, name), self.hasher.hash(new_space, new_name)
+        self._engine.large.index.pass_on(space, *hashes)
+
+    def write_chunks(self, value: bytes, head: Record) -> "array[int]":
         """Pinned. Needs no mutex, so other writers go on meanwhile."""
         blocking.about_to_block()
         chunks, ids, view = self.chunks, array("Q"), memoryview(value)
         try:
             starts = range(0, len(value), chunks.size_bytes)
             for start, chunk_id in zip(starts, chunks.new_ids(), strict=False):
-                chunks.write(chunk_id, view[start : start + chunks.size_bytes])
+                chunks.write(chunk_id, view[start : start + chunks.size_bytes], head)
                 ids.append(chunk_id)
         except BaseException:
             chunks.unpin(ids)
-            chunks.free(ids)
             raise
         return ids
 
@@ -77,14 +85,15 @@ class Keys:
         old = self._chunked_head(record.space, record.key_hash, record.name)
         self._engine.put(record)
         if old:
-            self.chunks.free(self.chunks.ids_of(old))
+            self.chunks.free(ids_of(old))
 
     def remove(self, space: int, name: bytes) -> None:
         key_hash = self.hasher.hash(space, name)
         old = self._chunked_head(space, key_hash, name)
         self._engine.remove(space, key_hash, name)
         if old:
-            self.chunks.free(self.chunks.ids_of(old))
+            old.key_hash = key_hash
+            self.chunks.disown(old)
 
     def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
         if self._engine.large.index.is_chunked(space, key_hash):
@@ -93,7 +102,7 @@ class Keys:
 
     def _is_live(self, record: Record) -> bool:
         expired = 0 < record.expires_ms <= self.now_ms()
-        if not expired and self.chunks.all_present(self.chunks.ids_of(record)):
+        if not expired and self._engine.large.index.holds_chunks(ids_of(record)):
             return True
         # Clearing it away is optional, so it waits for nobody.
         if self.mutex.try_acquire():
@@ -105,7 +114,7 @@ class Keys:
         return False
 
     def _clear_away(self, record: Record, expired: bool) -> None:
-        current = self._store.peek(record.space, record.key_hash, record.name)
+        current = self._store.get(record.space, record.key_hash, record.name, False)
         if current and current.version == record.version:
             self.remove(record.space, record.name)
             self._engine.counters.departed["expired" if expired else "dropped"] += 1

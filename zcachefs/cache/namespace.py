@@ -15,12 +15,14 @@ from operator import itemgetter
 
 from zcachefs import blocking
 from zcachefs.cache.attributes import Attributes
-from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
+from zcachefs.cache.directories import Folder, Hold
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.files import Entry, OpenFile
+from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
-from zcachefs.errors import DeviceError, NoSpaceError
+from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
+from zcachefs.policies.region.manifests import ids_of
 
 __all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name"]
 
@@ -41,6 +43,7 @@ class Namespace(Values):
         self._read_only = read_only
         self._tree = engine.tree
         self.eviction_listeners = engine.eviction_listeners
+        self.pruning = Pruning(engine, self._keys, self._files, self._discard_directory)
         _open_caches.add(self)
 
     def delete(self, folder: Folder, name: bytes) -> bool:
@@ -85,9 +88,12 @@ class Namespace(Values):
         self.engine.require_open()
         # Read before taking the mutex, so that opens wait for the device side by side.
         changes, started_ns = self.engine.sequence.last, self.read_latency.start()
-        head = (
-            None if self._open_file(folder, name) else self._keys.head(folder.space, name, use=use)
-        )
+        self._tree.use(folder)
+        head = None
+        if not self._open_file(folder, name):
+            head = self._keys.head(folder.space, name, use=use)
+        elif use:
+            self._keys.note_hit(folder.space, name)
         with self.mutex:
             if (file := self._open_file(folder, name)) and file.refused:
                 file = None
@@ -97,8 +103,6 @@ class Namespace(Values):
                 if head is None or changes != self.engine.sequence.last:
                     head = self._keys.head(folder.space, name, use=False)
                 file = self._open_head(folder, head) if head else None
-                if use and head and head.flags & CHUNKED:
-                    self.engine.large.use(self._keys.chunks.ids_of(head))
         if use:
             self._counters.hits += file is not None
             self.read_latency.stop(started_ns)
@@ -146,14 +150,16 @@ class Namespace(Values):
 
     def make_directory(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
         """A key of the same name is not looked for: the directory hides it."""
+        self._tree.use(parent)
+        self.pruning.make_room()
         with self.mutex:
             self._check_new_name(parent, name, errno.EEXIST)
-            limit = max(self.engine.run.ram_bytes // BYTES_A_DIRECTORY, 10_000)
-            if len(self._tree.by_id) >= limit:
-                raise NoSpaceError(f"directories stay in memory, and {limit} fill it; raise --ram")
             self._lease_directory_id()
             with self.engine.lock:
                 return self._tree.make(parent, name, attributes)
+
+    def hold_directory(self, folder: Folder) -> Hold:
+        return self._tree.hold(folder)
 
     def update_directory(self, folder: Folder, attributes: Attributes) -> None:
         self.engine.wait_for_journal()
@@ -177,16 +183,14 @@ class Namespace(Values):
                 raise _failure(errno.ENOENT if folder.removed else errno.EBUSY)
             if folder.children or any(self.entries(folder)):
                 raise _failure(errno.ENOTEMPTY)
-            self.engine.wait_for_journal()
-            with self.engine.lock:
-                self._tree.remove(folder)
-                self._drop_space(folder.space)
+            self._discard_directory(folder)
 
     def clear(self, folder: Folder) -> None:
         """Remove every key of a directory, durably. Its subdirectories stay."""
         blocking.about_to_block()
         with self.mutex:
             self._lease_directory_id()
+            self._free_chunks_in(folder)
             with self.engine.lock:
                 space = folder.space
                 self._tree.renew_space(folder)
@@ -236,7 +240,7 @@ class Namespace(Values):
     def _open_head(self, folder: Folder, head: Record) -> OpenFile | None:
         with suppress(DeviceError):  # Reading must work even when nothing can be written.
             self._files.make_room()
-        ids = self._keys.chunks.ids_of(head)
+        ids = ids_of(head)
         if ids and not self._keys.chunks.pin(ids):
             return None
         file = OpenFile(self._files, folder, head.name, Entry.of(head), ids)
@@ -256,11 +260,13 @@ class Namespace(Values):
             raise _failure(errno.ENOENT)
         if name in folder.children:
             raise _failure(if_directory)
+        self._tree.use(folder)
 
     def _rename_file(
         self, file: OpenFile, folder: Folder, new_folder: Folder, new_name: bytes
     ) -> None:
         self._check_new_name(new_folder, new_name)
+        self._keys.note_rename(folder.space, file.name, new_folder.space, new_name)
         if file.version:
             file.store(new_folder, new_name, file.attributes, file.expires_ms)
         else:
@@ -292,6 +298,18 @@ class Namespace(Values):
                 count = self._tree.lease_ids()
             self.engine.commit_journal()
             self._tree.usable_ids = count
+
+    def _discard_directory(self, folder: Folder) -> None:
+        """One with no subdirectories, and whatever keys it has. Needs the mutex."""
+        self.engine.wait_for_journal()
+        self._free_chunks_in(folder)
+        with self.engine.lock:
+            self._tree.remove(folder)
+            self._drop_space(folder.space)
+
+    def _free_chunks_in(self, folder: Folder) -> None:
+        for head in self.engine.large.heads(folder.space):
+            self._keys.chunks.disown(head)
 
     def _drop_space(self, space: int) -> None:
         for store in self.engine.stores:

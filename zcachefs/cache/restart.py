@@ -2,9 +2,10 @@
 
 import json
 import logging
+from contextlib import suppress
 
 from zcachefs.cache.engine import Engine
-from zcachefs.errors import DeviceError
+from zcachefs.errors import DamageError, DeviceError, FormatError
 from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.table import VersionTable
 from zcachefs.zstorage import invalidations
@@ -14,6 +15,7 @@ from zcachefs.zstorage.journal import Barrier, Event
 from zcachefs.zstorage.metalog import find_log
 from zcachefs.zstorage.recovery import Recovery
 from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.superblock import FORMAT_VERSION, Superblock
 from zcachefs.zstorage.zones import Group
 
 log = logging.getLogger("zcachefs")
@@ -73,13 +75,18 @@ def restore(engine: Engine) -> Recovery:
 
 
 def resume(engine: Engine, recovery: Recovery) -> None:
-    """Make a restored engine writable. A crash at any point leaves the old log in force."""
-    damaged = damaged_superblocks(engine.storage)
+    """Make a restored engine writable, and of today's format.
+
+    A crash at any point leaves the old log in force.
+    """
+    versions, path = _format_versions(engine.storage), engine.storage.device.path
     recovery.settle()
-    for zone in damaged:
-        log.warning("repairing the superblock in zone %d of %s", zone, engine.storage.device.path)
+    for zone, version in versions.items():
+        if version is None:
+            log.warning("repairing the superblock in zone %d of %s", zone, path)
+        engine.journal.broken |= version != FORMAT_VERSION
     try:
-        if damaged or engine.journal.broken:
+        if engine.journal.broken:
             engine.checkpoint()  # Which also writes both superblocks afresh.
         else:
             engine.journal.commit(even_if_empty=True)  # So the stop no longer counts as clean.
@@ -88,12 +95,15 @@ def resume(engine: Engine, recovery: Recovery) -> None:
 
 
 def damaged_superblocks(storage: ZStorage) -> list[int]:
-    expected = storage.superblock.encode()
+    return [zone for zone, version in _format_versions(storage).items() if version is None]
 
-    def is_sound(zone: int) -> bool:
-        try:
-            return storage.device.read(zone, 0, PAGE_BYTES) == expected
-        except DeviceError:
-            return False
 
-    return [zone for zone in storage.superblock.anchors if not is_sound(zone)]
+def _format_versions(storage: ZStorage) -> dict[int, int | None]:
+    """Of each anchor's superblock; None unless it is sound, and this cache's."""
+    device, versions = storage.device, dict[int, int | None]()
+    for zone in storage.superblock.anchors:
+        versions[zone] = None
+        with suppress(DeviceError, DamageError, FormatError):
+            found = Superblock.decode(device.read(zone, 0, PAGE_BYTES), device.path)
+            versions[zone] = found.version if found == storage.superblock else None
+    return versions

@@ -114,6 +114,11 @@ class Values:
         self._counters.hits += hits
         self._counters.misses += misses
 
+    def note_miss(self, folder: Folder, name: bytes) -> None:
+        """For a front that learns of it from `stat`: it counts, and eviction learns from it."""
+        self._counters.misses += 1
+        self._keys.note_miss(folder.space, name)
+
     def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
         blocking.about_to_block()  # Asked again, admission might answer otherwise.
         if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
@@ -143,15 +148,16 @@ class Values:
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
     ) -> int:
         chunks = self._keys.chunks
-        ids = self._keys.write_chunks(value)
+        key_hash = self._keys.hasher.hash(folder.space, name)
+        head = Record(folder.space, key_hash, name, b"", 0, expires_ms)
+        ids = self._keys.write_chunks(value, head)
         version = 0
-        try:
-            manifest = chunks.manifest(len(value), ids)
-            version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
-        finally:
-            chunks.unpin(ids)
-            if not version:
-                chunks.free(ids)
+        with self.mutex:  # Or the next writer of this key could not free them.
+            try:
+                manifest = chunks.manifest(len(value), ids)
+                version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
+            finally:
+                chunks.unpin(ids, head if version else None)
         return version
 
     def _remove(self, folder: Folder, name: bytes) -> None:

@@ -49,6 +49,7 @@ class KernelCache:
         self._thread.start()
         self._namespace.eviction_listeners.append(self._distrust_all)
         self._namespace.change_listeners.append(self._changed)
+        self._namespace.pruning.listeners.append(self._pruned)
 
     def stop(self) -> None:
         """Waits for the kernel, which may be waiting for us: requests must still be answered."""
@@ -133,6 +134,10 @@ class KernelCache:
             self.distrust(inode.number)
             if inode.file:  # It goes on answering for those who have it open.
                 self._names.put((folder.id, name))
+
+    def _pruned(self, parent: Folder, folder: Folder) -> None:
+        self.distrust(folder.id)
+        self._names.put((parent.id, folder.name))
 
     def _drop_names(self) -> None:
         while (item := self._names.get()) and self._running:

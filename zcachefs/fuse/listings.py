@@ -26,6 +26,7 @@ class Listing:
         self._inodes = inodes
         self._kernel = kernel
         self._folder = folder
+        self._hold = namespace.hold_directory(folder)
         self._child_ids: list[int] = []
         self._batch = _FIRST_BATCH
 

@@ -14,7 +14,7 @@ class Misses:
         self._recent: dict[tuple[int, bytes], None] = {}
 
     def absent(self, folder: Folder, name: bytes) -> None:
-        self._namespace.count_lookups(misses=1)
+        self._namespace.note_miss(folder, name)
         self._recent[folder.id, name] = None
         if len(self._recent) > _REMEMBERED:
             del self._recent[next(iter(self._recent))]

@@ -28,7 +28,7 @@ class NameOperations(pyfuse3.Operations):
     def __init__(self, namespace: Namespace) -> None:
         super().__init__()
         self._namespace = namespace
-        self._folders = namespace.engine.tree.by_id
+        self._tree = namespace.engine.tree
         self._inodes = Inodes()
         self._holder = Holder(namespace)
         self._misses = Misses(namespace)
@@ -40,6 +40,7 @@ class NameOperations(pyfuse3.Operations):
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         folder = self._folder(parent)
         if child := folder.children.get(name):
+            self._tree.use(child)
             return self.kernel.of_folder(child)
         if len(name) > MAX_NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
@@ -145,10 +146,10 @@ class NameOperations(pyfuse3.Operations):
         await call(self._namespace.sync)
 
     def _folder(self, number: int) -> Folder:
-        try:
-            return self._folders[number]
-        except KeyError:
-            raise FUSEError(errno.ENOENT) from None
+        if (folder := self._tree.by_id.get(number)) is None:
+            raise FUSEError(errno.ENOENT)
+        self._tree.use(folder)
+        return folder
 
     def _touch(self, folder: Folder) -> None:
         self._namespace.touch_directory(folder, time.time_ns())

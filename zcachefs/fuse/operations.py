@@ -21,6 +21,7 @@ from zcachefs.fuse.names import NameOperations
 from zcachefs.offload import call
 
 _BLOCK_BYTES = 4096
+_EMPTY_FILE_BYTES = 64
 _KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 _DIRECT_WRITES_ARE_COHERENT = _KERNEL >= (6, 6)
 """Such writes save a copy and a round trip each; before 6.6 they left readers' pages stale."""
@@ -139,7 +140,9 @@ class Operations(NameOperations):
         reply.f_blocks = figures["capacity_bytes"] // _BLOCK_BYTES
         used_blocks = -(-figures["live_bytes"] // _BLOCK_BYTES)
         reply.f_bfree = reply.f_bavail = max(reply.f_blocks - used_blocks, 0)
-        reply.f_ffree = reply.f_favail = figures["capacity_bytes"] // 64
+        # So many files or directories, whichever they are, can be made before one is evicted.
+        files = reply.f_bfree * _BLOCK_BYTES // _EMPTY_FILE_BYTES
+        reply.f_ffree = reply.f_favail = min(files, self._namespace.pruning.room)
         reply.f_files = reply.f_ffree + figures["objects"] + figures["directories"]
         reply.f_namemax = MAX_NAME_BYTES
         return reply

@@ -55,6 +55,7 @@ class Export:
         known = cache.root.children.get(_FOLDER)
         attributes = Attributes.default(stat.S_IFDIR, 0)
         self._folder = known or cache.make_directory(cache.root, _FOLDER, attributes)
+        self._hold = cache.hold_directory(self._folder)
         doubted = None if discard else self._intents.doubted_ranges()
         if doubted is None and known:
             log.warning("%s is new, changed or to be discarded; its cache starts cold", origin.path)

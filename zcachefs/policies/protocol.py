@@ -71,6 +71,8 @@ class Environment:
     """False when a run must be repeatable: then a store starts no thread of its own."""
     wake: Callable[[], None]
     """Tells the background thread that `has_work` has become true."""
+    write_zones: int = 1
+    """How many streams the drive can spare this store. More work, but waste the ends of zones."""
 
     @property
     def now_ms(self) -> int:
@@ -188,3 +190,5 @@ class Policy:
     """Raises `UsageError` if the policy cannot work so. Called before a format changes anything."""
     variants: tuple[Mapping[str, object], ...] = ({},)
     """The settings of its options that the test suites run."""
+    write_zones: int = 1
+    """The most streams that its small store writes to."""

@@ -28,6 +28,7 @@ cdef class Record:
     cdef readonly uint64_t expires_ms
     cdef readonly bytes meta
     cdef public uint8_t flags
+    cdef public bint provisional
 
     cdef Py_ssize_t measure(self) noexcept
     cdef uint8_t* write_body(self, uint8_t* at) noexcept

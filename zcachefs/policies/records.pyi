@@ -12,6 +12,8 @@ class Record:
     """Not stored: 0 in a decoded record until its store sets it."""
     version: int
     flags: int
+    provisional: bool
+    """Not stored: it is a file's, so a rename or a chmod may replace it in a moment."""
     def __init__(
         self,
         space: int,

@@ -1,6 +1,6 @@
 # Types for compiling split.py, which lies on the path of every request.
 
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
@@ -10,5 +10,5 @@ cdef class Split:
     cdef object _small, _catalog
     cdef RegionStore _large
 
-    cpdef get(self, space, key_hash, name)
+    cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef bint put(self, Record record) except -1

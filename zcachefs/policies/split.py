@@ -1,4 +1,4 @@
-"""Routes records between a policy's small store and the region store, by size."""
+"""Routes records by size: to a policy's small store, if it has one, or to the region store."""
 
 from collections.abc import Iterator
 from heapq import merge
@@ -16,32 +16,36 @@ class Split:
     The region store is asked first: its index is exact, so a miss there costs no read.
     """
 
-    def __init__(self, small: SmallStore, large: RegionStore, catalog: Catalog) -> None:
+    def __init__(self, small: SmallStore | None, large: RegionStore, catalog: Catalog) -> None:
         self._catalog = catalog
         self._small = small
         self._large = large
 
-    def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
-        if self._large.index.holds(space, key_hash):
-            return self._large.get(space, key_hash, name)
-        return self._small.get(space, key_hash, name)
-
-    def peek(self, space: int, key_hash: int, name: bytes) -> Record | None:
-        store = self._large if self._large.index.holds(space, key_hash) else self._small
-        return store.peek(space, key_hash, name)
+    def get(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        """With `use` it is a client's request, which eviction learns from."""
+        small = self._small
+        if small is None or self._large.index.holds(space, key_hash):
+            return self._large.get(space, key_hash, name, use)
+        record = small.get(space, key_hash, name) if use else small.peek(space, key_hash, name)
+        if use and record is None:
+            self._large.index.miss(space, key_hash)
+        return record
 
     def put(self, record: Record) -> bool:
+        small, large = self._small, self._large
+        if small is None:
+            return large.put(record)
         space, key_hash, name, version = record.space, record.key_hash, record.name, record.version
-        if record.size_bytes <= self._small.max_record_bytes and not record.flags & CHUNKED:
-            replaced = self._small.put(record) | self._large.remove(space, key_hash, name, version)
+        if record.size_bytes <= small.max_record_bytes and not record.flags & CHUNKED:
+            replaced = small.put(record) | large.remove(space, key_hash, name, version)
             if self._catalog.noted is not None:
                 self._catalog.note(record)
             return replaced
-        self._large.make_room(record)  # So that nothing can fail once the removal is made.
-        return self._small.remove(space, key_hash, name, version) | self._large.put(record)
+        lane = large.placement.make_room(record, record)  # So nothing fails after the removal.
+        return small.remove(space, key_hash, name, version) | large.placement.place(record, lane)
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
-        removed = self._small.remove(space, key_hash, name, version)
+        removed = self._small is not None and self._small.remove(space, key_hash, name, version)
         return self._large.remove(space, key_hash, name, version) | removed
 
     def records(self, space: int, start: int) -> Iterator[Record]:
@@ -54,7 +58,9 @@ class Split:
                 yield record
 
     def _small_records(self, space: int, start: int) -> Iterator[Record]:
+        if self._small is None:
+            return
         for key_hash, name in self._catalog.keys(space, start, self._small.keys):
-            if record := self.peek(space, key_hash, name):
+            if record := self.get(space, key_hash, name, False):
                 record.key_hash = key_hash
                 yield record

@@ -3,7 +3,7 @@
 import json
 import struct
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 import crcmod.predefined
 
@@ -11,7 +11,7 @@ from zcachefs.errors import DamageError, FormatError, UsageError
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Geometry
 from zcachefs.zstorage.geometry import MAX_ZONES, MIN_ZONE_CAPACITY
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAGIC = b"zcachefs"
 
 metadata_crc: Callable[[Bytes, int], int] = crcmod.predefined.mkCrcFun("crc-32c")
@@ -32,13 +32,16 @@ class Superblock:
     anchors: tuple[int, int]
     policy: str
     options: dict[str, OptionValue]
+    version: int = field(default=FORMAT_VERSION, compare=False)
+    """As it was found. What is written is always of today's."""
 
     @property
     def salt(self) -> int:
         return (self.cache_id ^ self.cache_id >> 32) & 0xFFFFFFFF
 
     def encode(self) -> bytes:
-        body = json.dumps(asdict(self), separators=(",", ":")).encode()
+        fields = {name: value for name, value in asdict(self).items() if name != "version"}
+        body = json.dumps(fields, separators=(",", ":")).encode()
         if _HEAD.size + len(body) > _CHECKSUM_AT:
             raise UsageError(f"the options of policy {self.policy} do not fit the superblock")
         page = (_HEAD.pack(MAGIC, FORMAT_VERSION, len(body)) + body).ljust(_CHECKSUM_AT, b"\0")
@@ -61,7 +64,7 @@ class Superblock:
             fields = json.loads(page[_HEAD.size : _HEAD.size + length])
             first, second = fields.pop("anchors")
             geometry = Geometry(**fields.pop("geometry"))
-            superblock = cls(geometry=geometry, anchors=(first, second), **fields)
+            superblock = cls(geometry=geometry, anchors=(first, second), version=version, **fields)
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             raise DamageError(f"the superblock does not decode: {error}") from error
         if not superblock._is_possible():

@@ -33,4 +33,5 @@ POLICY = Policy(
     small_store=HierarchicalStore,
     check=_check,
     variants=({}, {"mode": "kangaroo"}),
+    write_zones=3,
 )

@@ -132,7 +132,7 @@ class HierarchicalStore(BufferedStore):
             self._sets.restore(state["sets"], section)
             self._sets.catch_up(recovered, self._voids)
             for run in fresh_runs(self._storage, recovered):
-                self._log.add(read_packed(self._env, run, self._voids))
+                self._log.add(read_packed(self._env, run, self._voids.lift_for))
             for space, key, stamp in recovered.invalidations:
                 if space == STORE_SPACE and key < COPIED:
                     self._log.consume_before(key // self._shape.lanes, stamp)

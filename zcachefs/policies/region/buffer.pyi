@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from zcachefs.policies.records import Hasher, Record
 
 CHECKSUM_BYTES: int
@@ -27,6 +29,16 @@ def decode_record(data: bytes, salt: int, region: int, offset: int) -> Record | 
     """None if it is damaged."""
 
 def decode_extent(
-    data: bytes, used_bytes: int, salt: int, region: int, base: int, hasher: Hasher
+    data: bytes,
+    used_bytes: int,
+    salt: int,
+    region: int,
+    base: int,
+    hasher: Hasher,
+    is_wanted: Callable[[int, int], bool] | None = None,
 ) -> list[tuple[Record, int, int]]:
-    """Its sound records, each with its offset in the region and its size."""
+    """Its sound records, each with its offset in the region and its size.
+
+    `is_wanted`, given a space and a hash, saves time. But it passes over records unverified, so
+    it may miss sound ones that follow damage.
+    """

@@ -83,6 +83,7 @@ def decode_extent(
     uint64_t region,
     uint64_t base,
     Hasher hasher not None,
+    is_wanted=None,
 ):
     cdef const uint8_t* start = data
     cdef const uint8_t* end = start + max(min(used_bytes, len(data)), 0)
@@ -93,6 +94,10 @@ def decode_extent(
     found = []
     while at + 4 < end - start:
         following = parse_body(start + at + 4, end, &body)
+        if following and is_wanted is not None:
+            if not is_wanted(body.space, hasher.hash(body.space, body.name[:body.name_bytes])):
+                at = following - start
+                continue
         record = verified(start + at, following, salt, region, base + at) if following else None
         if record is None:
             at += 1  # Checksums depend on the place, so the next sound record is safe to seek.

@@ -7,17 +7,22 @@ from typing import Any
 
 from zcachefs.gc.owner import freshness
 from zcachefs.gc.watermarks import HIGH_SHARE
-from zcachefs.policies.region.index import RegionIndex, Usage
+from zcachefs.policies.region.index import RegionIndex
+from zcachefs.policies.region.scanning import Wanted
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 
-_SPARSE_SHARE = 0.4
+_SPARSE_SHARE = 0.5
 """Below this share of live bytes the store is not full, and GC keeps what is live."""
 _PINNED_SHARE = 0.75
 """A zone with more than this pinned is not worth rewriting."""
 _MOST_RANKINGS = 40
 _ZONES_IN_HAND = 4
 """Empty or being written, on a device too small for the watermarks' shares to cover that."""
+
+
+def everything(space: int, key_hash: int) -> bool:
+    return True
 
 
 class Eviction:
@@ -69,12 +74,21 @@ class Eviction:
             self.sparse = live_bytes < _SPARSE_SHARE * sum(region.length for region in regions)
         return [self._cost(zone) for zone in zones]
 
-    def reinserts(self, usage: Usage) -> bool:
-        """Whether to write the objects that were hit again, as their region is dropped."""
-        return False
+    def to_rescue(self, region: Region) -> Wanted | None:
+        """Which records to write again as their region is dropped, the pinned ones aside."""
+        return everything if self.sparse else None
 
-    def _weight(self, usage: Usage) -> float:
-        return freshness(self._storage, usage.last_use)
+    def note_rescue(self, size_bytes: int) -> None:
+        """So much is written again."""
+
+    def begin_epoch(self, regions: list[Region]) -> None:
+        """Called before the sweep that weighs every record for it."""
+
+    def state(self) -> Any:
+        """For a checkpoint, as JSON."""
+
+    def restore(self, state: Any) -> None:
+        pass
 
     def _cost(self, zone: list[Region]) -> float:
         cost = pinned_bytes = 0.0
@@ -88,7 +102,7 @@ class Eviction:
             if usage.live_bytes and self.must_move(region):
                 cost += region.length
             else:
-                weight = 1 if self.sparse else self._weight(usage)
+                weight = 1 if self.sparse else freshness(self._storage, usage.last_use)
                 cost += usage.pinned_bytes + weight * (usage.live_bytes - usage.pinned_bytes)
         return math.inf if pinned_bytes > _PINNED_SHARE * self._storage.zones.capacity else cost
 

@@ -1,32 +1,33 @@
+cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
-from zcachefs.policies.ghosts cimport Ghosts
 from zcachefs.policies.records cimport Record
+from zcachefs.policies.region.reuse cimport Reuse
+from zcachefs.policies.region.usage cimport Usage
 from zcachefs.policies.table cimport Entry, SortedTable
 
 
-cdef class Usage:
-    cdef readonly Py_ssize_t entries, objects, live_bytes, pinned_bytes, hit_bytes
-    cdef public uint64_t last_use
-    cdef public tuple buffers
-    cdef readonly bint main
-    cdef uint32_t hit_mark
-
-
+@cython.final
 cdef class RegionIndex(SortedTable):
+    cdef readonly Reuse reuse
     cdef readonly dict usages
-    cdef Usage last_usage
-    cdef uint64_t last_region
-    cdef readonly Ghosts ghosts
-    cdef readonly Py_ssize_t live_entries, objects, live_bytes
+    cdef list slots, free_slots, dropped_slots, swept_slots
+    cdef readonly Py_ssize_t live_entries, objects, live_bytes, dropped_entries
+    cdef uint64_t next_lapse_ms
 
     cdef Usage usage_of(self, Entry* entry)
-    cdef bint count(self, Entry* entry, int sign) except -1
-    cpdef bint put(self, Record record, uint64_t region, uint32_t offset, uint32_t size) except -1
+    cdef bint has_lapsed(self, Entry* entry) except -1
+    cdef void count(self, Usage usage, Entry* entry, int sign) noexcept
+    cdef void restamp(self, Usage usage, Entry* entry, int standing, uint32_t stamp) noexcept
+    cdef int join_cohort(self, Usage usage, Entry* entry, uint64_t expires_ms, uint64_t now_ms) except -1
+    cdef int haunt(self, uint64_t key_hash) except -1
+    cpdef bint put(
+        self, Record record, Usage usage, uint32_t offset, uint32_t size, uint64_t now_ms
+    ) except -1
     cpdef tuple locate(self, uint32_t space, uint64_t key_hash)
+    cpdef int standing_for(self, uint32_t space, uint64_t key_hash) except -1
     cpdef use(self, uint32_t space, uint64_t key_hash, uint64_t tick)
-    cpdef bint was_hit(self, uint32_t space, uint64_t key_hash) except -1
-    cpdef bint is_ghost(self, uint32_t space, uint64_t key_hash) except -1
+    cpdef miss(self, uint32_t space, uint64_t key_hash)
     cpdef bint holds(self, uint32_t space, uint64_t key_hash) except -1
     cpdef bint is_chunked(self, uint32_t space, uint64_t key_hash) except -1
     cpdef bint remove(self, uint32_t space, uint64_t key_hash) except -1

@@ -1,83 +1,153 @@
-# cython: cdivision=True
-"""The exact index: from a key's hash to its record's region, offset and size.
+# cython: cdivision=True, wraparound=False
+"""The exact index: from a key's hash to its record's place, standing and cohort.
 
-Dropping a region only removes its `Usage`. Its entries are dead from then on, and `sweep` clears
-them out later. No method lets go of the GIL, so each is atomic and readers need no lock.
+Dropping a region only removes its `Usage`, and expiry only marks a cohort. Their entries are dead
+from then on, and a sweep clears them out later. No method lets go of the GIL, so each is atomic and
+readers need no lock.
 """
 
-from libc.stdint cimport uint32_t, uint64_t
+cimport cython
+from libc.stdint cimport UINT64_MAX, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from zcachefs.policies.ghosts cimport Ghosts
 from zcachefs.policies.records cimport FLAG_CHUNKED, Record
+from zcachefs.policies.region.reuse cimport (
+    IS_NEW, IS_READ, IS_READ_OFTEN, IS_RETURNED, OLDEST, STAMP_MASK, Reuse,
+)
+from zcachefs.policies.region.usage cimport Usage, Worth
 from zcachefs.policies.table cimport Entry, Leaf, SortedTable
 
 from zcachefs.errors import DamageError
 
-# An entry's value is its region and offset. Its extra is its size and these marks.
+# From the lowest bit, an entry's value is offset, slot, stamp and standing; its extra is size,
+# whether it is a manifest, cohort and pins.
 cdef enum:
     OFFSET_BITS = 28
     OFFSET_MASK = 0x0FFFFFFF
+    SLOT_MASK = 0x00FFFFFF
+    STAMP_SHIFT = 52
+    STANDING_SHIFT = 61
     SIZE_MASK = 0x000FFFFF
     CHUNKED = 0x00100000
-    HIT = 0x00200000
-    HIT_MASK = 0x00E00000
-    PIN = 0x01000000
-    PIN_MASK = 0x7F000000
+    COHORT_SHIFT = 21
+    COHORT_MASK = 0x01E00000
+    PIN_SHIFT = 25
+    MOST_PINS = 127
     LEAVES_A_SLICE = 32
 
 MAX_REGION_BYTES = 1 << OFFSET_BITS
 ENTRY_BYTES = sizeof(Entry)
 
 
-cdef class Usage:
-    def __init__(self, uint64_t last_use, bint main=False):
-        self.last_use = last_use
-        self.main = main
-        self.buffers = ()
-        self.hit_mark = HIT
-
-    def promote(self, uint64_t tick):
-        self.main, self.last_use, self.hit_bytes = True, tick, 0
-        self.hit_mark = self.hit_mark % HIT_MASK + HIT  # Which takes back every entry's mark.
+cdef inline uint32_t slot_of(Entry* entry) noexcept:
+    return entry.value >> OFFSET_BITS & SLOT_MASK
 
 
+cdef inline uint32_t stamp_of(Entry* entry) noexcept:
+    return entry.value >> STAMP_SHIFT & STAMP_MASK
+
+
+cdef inline int standing_of(Entry* entry) noexcept:
+    return entry.value >> STANDING_SHIFT
+
+
+cdef inline int cohort_of(Entry* entry) noexcept:
+    return (entry.extra & COHORT_MASK) >> COHORT_SHIFT
+
+
+cdef inline int pins_of(Entry* entry) noexcept:
+    return entry.extra >> PIN_SHIFT
+
+
+cdef inline uint64_t value_of(uint64_t slot, uint64_t offset, uint64_t standing, uint64_t stamp) noexcept:
+    return offset | slot << OFFSET_BITS | (stamp & STAMP_MASK) << STAMP_SHIFT | standing << STANDING_SHIFT
+
+
+cdef inline uint64_t expiry_of(Usage usage, Entry* entry) noexcept:
+    """No earlier than the record's own."""
+    return usage.cohorts[cohort_of(entry) - 1].latest_ms if cohort_of(entry) else 0
+
+
+cdef inline double density_of(Reuse reuse, Entry* entry) noexcept:
+    return reuse.density(standing_of(entry), stamp_of(entry), entry.extra & SIZE_MASK, not entry.space)
+
+
+cdef inline void weigh(Reuse reuse, Entry* entry, Worth* total, int sign) noexcept:
+    cdef double density = density_of(reuse, entry), size = sign * <int>(entry.extra & SIZE_MASK)
+    total.whole += density * size
+    total.with_rescue += min(density, reuse.price) * size
+    total.rescue_bytes += (density > reuse.price) * size
+
+
+@cython.final
 cdef class RegionIndex(SortedTable):
-    def __init__(self, Ghosts ghosts=None):
-        self.ghosts = ghosts
+    def __init__(self, Reuse reuse not None):
+        self.reuse = reuse
         self.usages = {}
+        self.slots, self.free_slots, self.dropped_slots, self.swept_slots = [], [], [], []
 
     cdef Usage usage_of(self, Entry* entry):
         """None unless the entry is live."""
         if entry == NULL or entry.extra == 0:
             return None
-        if self.last_usage is None or self.last_region != entry.value >> OFFSET_BITS:
-            self.last_region = entry.value >> OFFSET_BITS
-            self.last_usage = self.usages.get(self.last_region)
-        return self.last_usage
+        cdef Usage usage = <Usage>self.slots[slot_of(entry)]
+        return None if usage is None or usage.lapsed >> cohort_of(entry) & 1 else usage
 
-    cdef bint count(self, Entry* entry, int sign) except -1:
-        cdef Usage usage = self.usage_of(entry)
-        if usage is None:
+    cdef bint has_lapsed(self, Entry* entry) except -1:
+        if entry == NULL or not cohort_of(entry):
             return False
+        cdef Usage usage = <Usage>self.slots[slot_of(entry)]
+        return usage is not None and usage.lapsed >> cohort_of(entry) & 1
+
+    cdef void count(self, Usage usage, Entry* entry, int sign) noexcept:
         cdef Py_ssize_t size = sign * <Py_ssize_t>(entry.extra & SIZE_MASK)
         cdef int objects = sign if entry.space else 0
-        usage.entries += sign
-        usage.objects += objects
-        usage.live_bytes += size
-        usage.pinned_bytes += size if entry.extra & PIN_MASK else 0
-        usage.hit_bytes += size if entry.extra & HIT_MASK == usage.hit_mark else 0
+        usage.count(cohort_of(entry), sign, objects, size)
+        usage.pinned_bytes += size if pins_of(entry) else 0
+        weigh(self.reuse, entry, &usage.estimate, sign)
         self.live_entries += sign
         self.objects += objects
         self.live_bytes += size
-        return True
 
-    cpdef bint put(self, Record record, uint64_t region, uint32_t offset, uint32_t size) except -1:
+    cdef void restamp(self, Usage usage, Entry* entry, int standing, uint32_t stamp) noexcept:
+        cdef uint64_t value = value_of(usage.slot, entry.value & OFFSET_MASK, standing, stamp)
+        if value != entry.value:
+            weigh(self.reuse, entry, &usage.estimate, -1)
+            entry.value = value
+            weigh(self.reuse, entry, &usage.estimate, 1)
+
+    cdef int join_cohort(self, Usage usage, Entry* entry, uint64_t expires_ms, uint64_t now_ms) except -1:
+        """For an entry that is not counted at the moment."""
+        entry.extra &= ~COHORT_MASK
+        if expires_ms:
+            entry.extra |= usage.cohort_for(expires_ms, now_ms) << COHORT_SHIFT
+            self.next_lapse_ms = min(self.next_lapse_ms, expires_ms)
+        return 0
+
+    cdef int haunt(self, uint64_t key_hash) except -1:
+        if self.reuse.ghosts is not None:
+            self.reuse.ghosts.add(key_hash, (1ULL << 32) // max(self.objects, 1))
+        return 0
+
+    # Keys
+
+    cpdef bint put(
+        self, Record record, Usage usage, uint32_t offset, uint32_t size, uint64_t now_ms
+    ) except -1:
         cdef Entry* entry = self.find_or_add(record.space, record.key_hash)
-        cdef bint replaced = self.count(entry, -1)
-        entry.value = region << OFFSET_BITS | offset
+        cdef Usage old = self.usage_of(entry)
+        cdef bint replaced = old is not None or self.has_lapsed(entry)
+        cdef int standing = standing_of(entry) if replaced else IS_NEW
+        if old is not None:
+            self.count(old, entry, -1)
+        if record.space:
+            standing = max(standing, self.reuse.expected_of(record.key_hash))
+            self.reuse.expect(record.key_hash, IS_NEW)
+            self.reuse.begin_trial(record.key_hash, standing, size)
+        entry.value = value_of(usage.slot, offset, standing, self.reuse.epoch)
         entry.extra = size & SIZE_MASK | (CHUNKED if record.flags & FLAG_CHUNKED else 0)
-        self.count(entry, 1)
+        self.join_cohort(usage, entry, record.expires_ms, now_ms)
+        self.count(usage, entry, 1)
         return replaced
 
     cpdef tuple locate(self, uint32_t space, uint64_t key_hash):
@@ -85,27 +155,41 @@ cdef class RegionIndex(SortedTable):
         cdef Usage usage = self.usage_of(entry)
         if usage is None:
             return None
-        return usage, entry.value >> OFFSET_BITS, entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
+        return usage, usage.region, entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
+
+    cpdef int standing_for(self, uint32_t space, uint64_t key_hash) except -1:
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef int expected = self.reuse.expected_of(key_hash)
+        if self.usage_of(entry) is None and not self.has_lapsed(entry):
+            return expected
+        return max(standing_of(entry), expected)
 
     cpdef use(self, uint32_t space, uint64_t key_hash, uint64_t tick):
         cdef Entry* entry = self.find(space, key_hash)
         cdef Usage usage = self.usage_of(entry)
         if usage is None:
             return
+        cdef int standing = self.reuse.after_hit(standing_of(entry), stamp_of(entry))
         usage.last_use = max(usage.last_use, tick)
-        if entry.extra & HIT_MASK != usage.hit_mark:
-            entry.extra = entry.extra & ~HIT_MASK | usage.hit_mark
-            usage.hit_bytes += entry.extra & SIZE_MASK
+        self.restamp(usage, entry, standing, self.reuse.epoch)
+        self.reuse.end_trial(key_hash, True)
+        self.reuse.begin_trial(key_hash, standing, entry.extra & SIZE_MASK)
 
-    cpdef bint was_hit(self, uint32_t space, uint64_t key_hash) except -1:
+    cpdef miss(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
-        if entry == NULL or not entry.extra & HIT_MASK:
-            return False
-        cdef Usage usage = self.usage_of(entry)
-        return usage is not None and entry.extra & HIT_MASK == usage.hit_mark
+        cdef bint expired = self.has_lapsed(entry)
+        self.reuse.end_trial(key_hash, not expired)
+        if self.reuse.ghosts is not None and not expired:
+            if entry != NULL or key_hash in self.reuse.ghosts:
+                self.reuse.expect(key_hash, IS_RETURNED)
 
-    cpdef bint is_ghost(self, uint32_t space, uint64_t key_hash) except -1:
-        return self.ghosts is not None and (self.find(space, key_hash) != NULL or key_hash in self.ghosts)
+    def pass_on(self, uint32_t space, uint64_t key_hash, uint64_t heir_hash):
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef Usage usage = self.usage_of(entry)
+        if usage is not None:
+            if standing_of(entry) >= IS_READ:
+                self.reuse.expect(heir_hash, standing_of(entry))
+            self.restamp(usage, entry, IS_NEW, stamp_of(entry))
 
     cpdef bint holds(self, uint32_t space, uint64_t key_hash) except -1:
         return self.usage_of(self.find(space, key_hash)) is not None
@@ -116,27 +200,42 @@ cdef class RegionIndex(SortedTable):
 
     def is_pinned(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
-        return entry != NULL and entry.extra & PIN_MASK != 0
+        return entry != NULL and pins_of(entry) > 0
+
+    def is_worth_rescue(self, uint32_t space, uint64_t key_hash):
+        cdef Entry* entry = self.find(space, key_hash)
+        return self.usage_of(entry) is not None and density_of(self.reuse, entry) > self.reuse.price
 
     cpdef bint remove(self, uint32_t space, uint64_t key_hash) except -1:
-        cdef bint removed = self.count(self.find(space, key_hash), -1)
+        cdef Entry* entry = self.find(space, key_hash)
+        cdef Usage usage = self.usage_of(entry)
+        cdef bint removed = usage is not None or self.has_lapsed(entry)
+        if space:
+            self.reuse.end_trial(key_hash, False)
+            if removed:  # A file, or a block of NBD, is overwritten by way of a removal.
+                self.reuse.expect(key_hash, standing_of(entry))
+        if usage is not None:
+            self.count(usage, entry, -1)
         self.discard(space, key_hash)
         return removed
 
-    def relocate(self, uint32_t space, uint64_t key_hash, uint64_t region, uint32_t offset):
+    def evict(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
-        if self.count(entry, -1):
-            entry.value = region << OFFSET_BITS | offset
-            entry.extra &= ~HIT_MASK
-            self.count(entry, 1)
+        cdef Usage usage = self.usage_of(entry)
+        if usage is not None:
+            self.haunt(key_hash)
+            self.count(usage, entry, -1)
+            self.discard(space, key_hash)
+        return usage is not None
 
-    def pin(self, uint32_t space, uint64_t key_hash, int change):
+    def relocate(self, uint32_t space, uint64_t key_hash, Usage to not None, uint32_t offset, uint64_t now_ms):
         cdef Entry* entry = self.find(space, key_hash)
-        cdef int pins
-        if self.count(entry, -1):
-            pins = min(max(<int>((entry.extra & PIN_MASK) // PIN) + change, 0), PIN_MASK // PIN)
-            entry.extra = entry.extra & ~PIN_MASK | pins * PIN
-            self.count(entry, 1)
+        cdef Usage usage = self.usage_of(entry)
+        if usage is not None:
+            self.count(usage, entry, -1)
+            entry.value = value_of(to.slot, offset, standing_of(entry), stamp_of(entry))
+            self.join_cohort(to, entry, expiry_of(usage, entry), now_ms)
+            self.count(to, entry, 1)
 
     def hashes(self, uint32_t space, uint64_t start, Py_ssize_t limit):
         cdef list found = []
@@ -147,34 +246,142 @@ cdef class RegionIndex(SortedTable):
             entry = self.at_or_after(space, start + 1) if start + 1 else NULL
         return found
 
+    def chunked_keys(self):
+        cdef list found = []
+        cdef Py_ssize_t number, at
+        cdef Entry* entry
+        for number in range(self.leaf_count):
+            for at in range(self.leaves[number].count):
+                entry = self.leaves[number].entries + at
+                if entry.extra & CHUNKED:
+                    found.append((entry.space, entry.key_hash))
+        return found
+
+    # Chunks, which are the keys of space 0. An id of 0 is a hole.
+
+    def holds_chunks(self, ids):
+        for chunk_id in ids:
+            if chunk_id and not self.holds(0, chunk_id):
+                return False
+        return True
+
+    def usages_of(self, ids):
+        found = {self.usage_of(self.find(0, chunk_id)) for chunk_id in ids}
+        found.discard(None)
+        return found
+
+    def pin(self, ids, int change):
+        cdef Entry* entry
+        cdef Usage usage
+        cdef uint32_t pins
+        for chunk_id in ids:
+            entry = self.find(0, chunk_id)
+            if (usage := self.usage_of(entry)) is not None:
+                pins = min(max(pins_of(entry) + change, 0), <int>MOST_PINS)
+                self.count(usage, entry, -1)
+                entry.extra = entry.extra & SIZE_MASK | pins << PIN_SHIFT  # In no cohort.
+                self.count(usage, entry, 1)
+
+    def follow(self, ids, uint32_t space, uint64_t key_hash, uint64_t now_ms):
+        cdef Entry* head = self.find(space, key_hash)
+        cdef Usage home = self.usage_of(head), usage
+        cdef Entry* entry
+        cdef double size_bytes = 0
+        if home is None:
+            return
+        cdef uint64_t expires_ms = expiry_of(home, head), own_ms
+        for chunk_id in ids:
+            entry = self.find(0, chunk_id)
+            if (usage := self.usage_of(entry)) is None:
+                continue
+            size_bytes += entry.extra & SIZE_MASK
+            self.restamp(usage, entry, standing_of(head), stamp_of(head))
+            usage.last_use = max(usage.last_use, home.last_use)
+            own_ms = expiry_of(usage, entry)
+            if not pins_of(entry) and (own_ms < expires_ms or (own_ms and not expires_ms)):
+                self.count(usage, entry, -1)
+                self.join_cohort(usage, entry, expires_ms, now_ms)
+                self.count(usage, entry, 1)
+        if not self.reuse.age_of(stamp_of(head)):  # Its trial is to weigh as the whole value.
+            self.reuse.begin_trial(key_hash, standing_of(head), size_bytes)
+
+    # Regions
+
+    def add_region(self, uint64_t region, uint64_t last_use):
+        if not self.free_slots:
+            if len(self.slots) > SLOT_MASK:
+                raise OverflowError("the index has too many regions")
+            self.free_slots.append(len(self.slots))
+            self.slots.append(None)
+        cdef Usage usage = Usage(region, self.free_slots.pop(), last_use)
+        self.usages[region] = self.slots[usage.slot] = usage
+        return usage
+
     def drop_region(self, uint64_t region):
         cdef Usage usage = self.usages.pop(region, None)
-        self.last_usage = None
         if usage is None:
             return 0
+        self.slots[usage.slot], usage.is_dropped = None, True
+        self.dropped_slots.append(usage.slot)
+        self.dropped_entries += usage.entries
         self.live_entries -= usage.entries
         self.objects -= usage.objects
         self.live_bytes -= usage.live_bytes
         return usage.objects
 
-    def sweep(self, Py_ssize_t start):
-        cdef Py_ssize_t number = start, at, kept
+    def lapse(self, uint64_t now_ms):
+        cdef Py_ssize_t entries = self.live_entries, objects = self.objects
+        cdef Usage usage
+        if now_ms < self.next_lapse_ms:
+            return None
+        self.next_lapse_ms = UINT64_MAX
+        self.live_entries = self.objects = self.live_bytes = 0
+        for usage in self.usages.values():
+            self.next_lapse_ms = min(self.next_lapse_ms, usage.lapse(now_ms))
+            self.live_entries += usage.entries
+            self.objects += usage.objects
+            self.live_bytes += usage.live_bytes
+        return objects - self.objects if self.live_entries < entries else None
+
+    # The whole index
+
+    def sweep(self, start):
+        cdef Py_ssize_t number = 0, at, kept
         cdef Leaf* leaf
+        cdef Entry* entry
+        cdef Usage usage
+        cdef Reuse reuse = self.reuse
+        if start is None:
+            self.swept_slots, self.dropped_slots, self.dropped_entries = self.dropped_slots, [], 0
+            for usage in self.usages.values():
+                usage.begin_sweep()
+        else:
+            number = self.leaf_of(start[0], start[1])
         for _ in range(LEAVES_A_SLICE):
-            if number >= self.leaf_count:
-                return 0
             leaf = self.leaves + number
             kept = 0
             for at in range(leaf.count):
-                if self.usage_of(leaf.entries + at) is not None:
-                    leaf.entries[kept] = leaf.entries[at]
+                entry = leaf.entries + at
+                if (usage := self.usage_of(entry)) is not None:
+                    if (reuse.epoch - stamp_of(entry)) & STAMP_MASK > OLDEST:  # Or the stamp would wrap.
+                        self.restamp(usage, entry, standing_of(entry), reuse.epoch - OLDEST)
+                    weigh(reuse, entry, &usage.census, 1)
+                    leaf.entries[kept] = entry[0]
                     kept += 1
-                elif self.ghosts is not None:
-                    self.ghosts.add(leaf.entries[at].key_hash, leaf.entries[at].extra & SIZE_MASK)
+                elif self.has_lapsed(entry):
+                    self.reuse.end_trial(entry.key_hash, False)
+                elif entry.space:
+                    self.haunt(entry.key_hash)
             self.entry_count -= leaf.count - kept
             leaf.count = kept
             number += not self.tidy(number)
-        return number
+            if number == self.leaf_count:
+                self.free_slots += self.swept_slots
+                self.swept_slots = []
+                for usage in self.usages.values():
+                    usage.end_sweep()
+                return None
+        return self.leaves[number].first_space, self.leaves[number].first_hash
 
     def dump(self, uint32_t space, uint64_t key_hash):
         cdef bytearray blob = bytearray(LEAVES_A_SLICE * 128 * sizeof(Entry))
@@ -185,26 +392,38 @@ cdef class RegionIndex(SortedTable):
             for at in range(self.leaves[number].count):
                 if self.usage_of(self.leaves[number].entries + at) is not None:
                     out[count] = self.leaves[number].entries[at]
-                    out[count].extra &= ~(PIN_MASK | HIT_MASK)
+                    out[count].extra &= SIZE_MASK | CHUNKED | COHORT_MASK
                     count += 1
         cursor = None
         if end < self.leaf_count:
             cursor = self.leaves[end].first_space, self.leaves[end].first_hash
         return (<char*>out)[:count * sizeof(Entry)], cursor
 
-    def load(self, bytes blob not None, dict region_lengths not None):
+    def load(self, bytes blob not None, dict homes not None, dict histories=None):
         cdef Entry saved
         cdef Entry* entry
+        cdef Usage usage, old
         cdef Py_ssize_t at
-        cdef uint64_t length
+        cdef uint64_t name, offset, length
+        cdef uint32_t standing, stamp
         if len(blob) % sizeof(Entry):
             raise DamageError("the index does not decode")
+        self.next_lapse_ms = 0
         for at in range(len(blob) // <Py_ssize_t>sizeof(Entry)):
             memcpy(&saved, <const char*>blob + at * sizeof(Entry), sizeof(Entry))
-            saved.extra &= ~(PIN_MASK | HIT_MASK)
-            length = region_lengths.get(saved.value >> OFFSET_BITS, 0)
-            if 0 < (saved.value & OFFSET_MASK) + (saved.extra & SIZE_MASK) <= length:
-                entry = self.find_or_add(saved.space, saved.key_hash)
-                self.count(entry, -1)
-                entry[0] = saved
-                self.count(entry, 1)
+            name = slot_of(&saved) if histories is None else saved.value >> OFFSET_BITS
+            usage, length = homes.get(name, (None, 0))
+            offset = saved.value & OFFSET_MASK
+            if not saved.extra & SIZE_MASK or offset + (saved.extra & SIZE_MASK) > length:
+                continue
+            if histories is None:
+                standing, stamp = min(standing_of(&saved), <int>IS_READ_OFTEN), stamp_of(&saved)
+            else:
+                standing, stamp = histories[name]
+            saved.value = value_of(usage.slot, offset, standing, stamp)
+            saved.extra &= SIZE_MASK | CHUNKED | COHORT_MASK * (cohort_of(&saved) <= usage.cohort_count)
+            entry = self.find_or_add(saved.space, saved.key_hash)
+            if (old := self.usage_of(entry)) is not None:
+                self.count(old, entry, -1)
+            entry[0] = saved
+            self.count(usage, entry, 1)

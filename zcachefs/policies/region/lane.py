@@ -5,7 +5,8 @@ from collections import deque
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
 from zcachefs.policies.region.buffer import CHECKSUM_BYTES, WriteBuffer
-from zcachefs.policies.region.index import RegionIndex, Usage
+from zcachefs.policies.region.index import RegionIndex
+from zcachefs.policies.region.usage import Usage
 from zcachefs.units import round_up
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.extents import HEADER_BYTES
@@ -17,36 +18,52 @@ class Lane:
         env: Environment,
         index: RegionIndex,
         number: int,
+        fair_epochs: float,
         buffer_bytes: int,
         region_bytes: int,
     ) -> None:
         self._env = env
         self._index = index
+        self._reuse = index.reuse
+        self._fair_epochs = fair_epochs
         self._stream = env.storage.stream(env.owner, number)
         self._buffer_bytes = buffer_bytes
         self._region_bytes = region_bytes
-        self._is_main = number > 0
         self._rewritten_bytes = 0
-        self._region = self._region_end = self._region_limit = 0
+        self._region_end = self._region_limit = 0
+        self.usage: Usage
+        """Of the region being filled, from the first `renew` on."""
         self.filling: WriteBuffer | None = None
         self.sealed: deque[WriteBuffer] = deque()
 
-    def buffer_for(self, record: Record) -> WriteBuffer:
-        """The buffer being filled, or a new one if the record does not fit it. Needs the lock."""
-        if self.filling and self.filling.fits(record):
-            return self.filling
+    def takes(self, record: Record) -> bool:
+        """Whether the buffer being filled does."""
+        if self.filling is None or self.usage.is_dropped or not self.filling.fits(record):
+            return False
+        return not (record.expires_ms and self.usage.is_spent())
+
+    def renew(self, record: Record) -> None:
+        """Start a buffer that takes the record. Needs the lock."""
         self.seal()
         needed = round_up(HEADER_BYTES + CHECKSUM_BYTES + record.size_bytes, PAGE_BYTES)
-        if self._region_limit - self._region_end < needed or self._region not in self._index.usages:
+        if (
+            self._region_limit - self._region_end < needed
+            or self.usage.is_dropped
+            or self.usage.is_spent()
+        ):
             self._open_region(needed)
         size = min(max(self._buffer_bytes, needed), self._region_limit - self._region_end)
         self.filling = WriteBuffer(
-            self._env.storage.salt, self._region, self._region_end, size, self._region_limit
+            self._env.storage.salt, self.usage.region, self._region_end, size, self._region_limit
         )
-        usage = self._index.usages[self._region]
-        usage.buffers += (self.filling,)
-        usage.last_use = self._env.storage.tick
-        return self.filling
+        self.usage.buffers += (self.filling,)
+        self.usage.last_use = self._env.storage.tick
+
+    def append(self, record: Record) -> tuple[int, int]:
+        """One that it takes. Returns the record's offset in the region, and its size."""
+        assert self.filling is not None
+        self.usage.written_at = self._reuse.clock
+        return self.filling.append(record)
 
     def seal(self) -> None:
         """Queue the buffer being filled. Needs the lock."""
@@ -79,8 +96,6 @@ class Lane:
             self.sealed.popleft()
             if not storage.zmap.get(buffer.region):  # Found damaged as it left a failed zone.
                 self._env.counters.departed["damaged"] += self._index.drop_region(buffer.region)
-                if self.filling and self.filling.region == buffer.region:
-                    self.filling = None
             elif usage := self._index.usages.get(buffer.region):
                 usage.buffers = usage.buffers[1:]
 
@@ -102,7 +117,7 @@ class Lane:
         room = storage.room(self._stream, queued)
         if room < needed:
             room = storage.zones.capacity
-        self._region = storage.new_region_id()
+        self.usage = self._index.add_region(storage.new_region_id(), storage.tick)
+        self.usage.fair_epochs = self._fair_epochs
         self._region_end = 0
         self._region_limit = min(max(self._region_bytes, needed), room)
-        self._index.usages[self._region] = Usage(storage.tick, self._is_main)

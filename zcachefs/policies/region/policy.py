@@ -7,9 +7,12 @@ from zcachefs.errors import UsageError
 from zcachefs.policies.options import Option, choice, share, switch
 from zcachefs.policies.protocol import Policy
 from zcachefs.policies.region.index import MAX_REGION_BYTES
-from zcachefs.units import KIB, format_size, parse_size
+from zcachefs.units import KIB, MIB, format_size, parse_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry
-from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
+
+_ADAPTIVE = "adaptive", "s3fifo"
+"""Two names for one thing: caches and scripts of format 1 use the second."""
+_EVICTIONS = choice("auto", *_ADAPTIVE, "zlru", "lru", "fifo")
 
 
 def chunk_bytes(geometry: Geometry) -> int:
@@ -19,17 +22,17 @@ def chunk_bytes(geometry: Geometry) -> int:
 
 def region_bytes(geometry: Geometry, options: Mapping[str, Any]) -> int:
     capacity = geometry.zone_capacity
-    named = {"auto": max(capacity // 8, 256 * KIB), "zone": capacity}
+    least = MIB if is_adaptive(options) else 256 * KIB  # It ranks records, so regions only pad.
+    named = {"auto": max(capacity // 8, least), "zone": capacity}
     size: int = named.get(options["region_size"], options["region_size"])
     return min(size, capacity, MAX_REGION_BYTES) // PAGE_BYTES * PAGE_BYTES
 
 
-def uses_probation(geometry: Geometry, options: Mapping[str, Any]) -> bool:
-    """`auto` is zLRU wherever one of the paper's options is changed, or zones are scarce."""
+def is_adaptive(options: Mapping[str, Any]) -> bool:
+    """`auto` is zLRU wherever one of the paper's options is changed."""
     if options["eviction"] != "auto":
-        return bool(options["eviction"] == "s3fifo")
-    untouched = options["zdrop"] and options["vop"] == 1 and options["region_size"] != "zone"
-    return bool(untouched and geometry.max_active >= METADATA_ACTIVE_ZONES + 2)
+        return options["eviction"] in _ADAPTIVE
+    return bool(options["zdrop"] and options["vop"] == 1 and options["region_size"] != "zone")
 
 
 def _region_size(text: str) -> int | str:
@@ -40,8 +43,10 @@ def _region_size(text: str) -> int | str:
 
 
 def _check(geometry: Geometry, options: Mapping[str, Any]) -> None:
-    if options["eviction"] == "s3fifo" and not (options["zdrop"] and options["vop"] == 1):
-        raise UsageError("eviction=s3fifo moves no regions, so it needs zdrop=on and vop=100%")
+    if (name := options["eviction"]) in _ADAPTIVE and not (
+        options["zdrop"] and options["vop"] == 1
+    ):
+        raise UsageError(f"eviction={name} moves no regions, so it needs zdrop=on and vop=100%")
     least, most = 2 * chunk_bytes(geometry), min(geometry.zone_capacity, MAX_REGION_BYTES)
     if isinstance(size := options["region_size"], int) and not least <= size <= most:
         raise UsageError(
@@ -52,10 +57,10 @@ def _check(geometry: Geometry, options: Mapping[str, Any]) -> None:
 
 POLICY = Policy(
     name="region",
-    summary="any size; exact index; S3-FIFO, or zLRU and zDrop over vOP",
+    summary="any size; exact index; adaptive eviction, or zLRU and zDrop over vOP",
     options=(
-        Option("eviction", "auto", choice("auto", "s3fifo", "zlru", "lru", "fifo"), "what goes"),
-        Option("reinsert", 0.03, share(0, 0.5), "s3fifo: the most of the writes that are rewrites"),
+        Option("eviction", "auto", _EVICTIONS, "what goes"),
+        Option("reinsert", 0.12, share(0, 0.5), "adaptive: the most to rewrite, by bytes written"),
         Option("zdrop", True, switch, "GC drops regions in vOP; off, it moves every region"),
         Option("vop", 1.0, share(), "the coldest share of regions, which are evictable"),
         Option("op", 0.07, share(0.02, 0.5), "the space left unused wherever GC moves regions"),

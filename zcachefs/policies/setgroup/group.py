@@ -1,20 +1,20 @@
 """A set-group on the device, and what a layout must do with it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from zcachefs.policies.records import Record
+from zcachefs.policies.setgroup.expiries import Expiries
 from zcachefs.policies.small.buffers import Batch, Buffers
 from zcachefs.policies.small.runs import Run
-from zcachefs.policies.small.voids import Voids
 
 
 @dataclass(slots=True, eq=False)
 class Group:
     run: Run
     objects: int
-    """Less those known to be superseded, and those whose regions have gone."""
+    """Less those known to be superseded or expired, and those whose regions have gone."""
     live_bytes: int
     record_count: int
     filter: bytes
@@ -26,16 +26,29 @@ class Group:
     hot: bytearray | None = None
     """A bit a record, while it is among the oldest."""
     harvested: bool = False
+    expiries: Expiries | None = None
+
+    def shrink(self, share_of_objects: float, share_of_bytes: float) -> int:
+        """Returns the number of objects that no longer count."""
+        lost = round(self.objects * share_of_objects)
+        self.objects -= lost
+        self.live_bytes -= round(self.live_bytes * share_of_bytes)
+        return lost
+
+    def has_lapsed(self, expires_ms: int) -> bool:
+        return self.expiries is not None and 0 < expires_ms <= self.expiries.lapsed_ms
 
     def state(self) -> list[Any]:
         numbers = self.objects, self.live_bytes, self.record_count, self.set_count, self.born
-        return [self.run.state(), *numbers]
+        return [self.run.state(), *numbers, *(self.expiries.state() if self.expiries else ())]
 
     @classmethod
     def restored(cls, state: list[Any], its_filter: bytes, fences: bytes) -> "Group":
-        objects, live_bytes, count, set_count, born = map(int, state[1:])
+        objects, live_bytes, count, set_count, born = map(int, state[1:6])
         run = Run.restored(state[0])
-        return cls(run, objects, live_bytes, count, its_filter, fences, set_count, born)
+        group = cls(run, objects, live_bytes, count, its_filter, fences, set_count, born)
+        group.expiries = Expiries.restored(state[6:]) if state[6:] else None
+        return group
 
 
 class Layout(Protocol):
@@ -51,8 +64,8 @@ class Layout(Protocol):
 
     def write(self, batch: Batch) -> Group: ...
 
-    def rebuild(self, run: Run, voids: Voids) -> Group:
-        """From the pages of a run that was written after the checkpoint."""
+    def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
+        """From the pages of a run that was written after the checkpoint, which `visit` sees too."""
 
     def adopt(self, groups: tuple[Group, ...]) -> None: ...
 

@@ -1,7 +1,7 @@
 """The packed layout: sorted pages, and a ribbon filter a group, all in DRAM."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
@@ -9,8 +9,7 @@ from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.buffers import Batch, Buffers
 from zcachefs.policies.small.packing import Contents, read_packed, write_packed
-from zcachefs.policies.small.runs import Run
-from zcachefs.policies.small.voids import Voids
+from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _BYTES_A_BUCKET = 256
@@ -22,8 +21,12 @@ _LEAST_FILTER_BITS = 6
 
 
 class PackedLayout:
-    def __init__(self, env: Environment, batch_bytes: int) -> None:
+    def __init__(
+        self, env: Environment, batch_bytes: int, kind: int = RECORDS, lane: int = 0
+    ) -> None:
         self._env = env
+        self._kind = kind
+        self._lane = lane
         self._batch_bytes = batch_bytes
         self._index: tuple[tuple[Group, ...], tuple[bytes, ...]] = (), ()
         self.groups: tuple[Group, ...] = ()
@@ -41,10 +44,10 @@ class PackedLayout:
         return batch if batch.fits(record) else None
 
     def write(self, batch: Batch) -> Group:
-        return self._group_of(write_packed(self._env, batch))
+        return self._group_of(write_packed(self._env, batch, self._kind, self._lane))
 
-    def rebuild(self, run: Run, voids: Voids) -> Group:
-        return self._group_of(read_packed(self._env, run, voids))
+    def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
+        return self._group_of(read_packed(self._env, run, visit))
 
     def adopt(self, groups: tuple[Group, ...]) -> None:
         self.groups = groups

@@ -18,4 +18,5 @@ POLICY = Policy(
     ),
     small_store=SetGroupStore,
     variants=({}, {"layout": "sets"}),
+    write_zones=2,
 )

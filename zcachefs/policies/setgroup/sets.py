@@ -12,7 +12,6 @@ from zcachefs.policies.setgroup.index_pool import IndexCache, IndexGroup, write_
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, count_fitting
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter
-from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _FILTER_BITS_AN_OBJECT = 14
@@ -82,13 +81,13 @@ class SetsLayout:
         counts = objects, live_bytes, writer.record_count
         return Group(writer.run, *counts, bytes(filters), set_count=set_count)
 
-    def rebuild(self, run: Run, voids: Voids) -> Group:
+    def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
         group, filters = Group(run, 0, 0, 0, b"\0", set_count=1), bytearray()
         for page in run.pages(self._env.storage):
             group.set_count, size = divmod(page.note, 1 << 10)
             filters = filters or bytearray(group.set_count * size)
             records = page.records(self._env.hasher)
-            voids.lift_for(records)
+            visit(records)
             filters[page.number * size : (page.number + 1) * size] = blooms.build(records, size)
             group.objects += sum(not record.flags & TOMBSTONE for record in records)
             group.live_bytes += page.used_bytes

@@ -1,4 +1,8 @@
-"""The pool of set-groups: lookups, flushing, write-back and recovery."""
+"""The pools of set-groups: lookups, flushing, write-back and recovery.
+
+Short-lived objects have a pool of their own, whose groups leave ahead of older ones in the other.
+That could uncover an old version, so an object that hides one there is never sent to it.
+"""
 
 import json
 import math
@@ -6,14 +10,18 @@ from collections.abc import Iterator
 
 from zcachefs.gc.owner import freshness
 from zcachefs.gc.watermarks import HIGH_SHARE
+from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
-from zcachefs.policies.setgroup.group import Group, Layout
+from zcachefs.policies.setgroup.expiries import Tally
+from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.packed import PackedLayout
+from zcachefs.policies.setgroup.pool import Pool
 from zcachefs.policies.setgroup.sets import SetsLayout
-from zcachefs.policies.small.buffers import Batch
+from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
+from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.pages import Page
-from zcachefs.policies.small.runs import BYTES_A_REGION, fresh_runs
+from zcachefs.policies.small.runs import RECORDS, Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.units import GIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
@@ -22,8 +30,8 @@ from zcachefs.zstorage.zmap import Region
 
 _LEAST_GROUPS = 32
 """Room for both buffers is kept empty, so on a small device they are less than `--ram` allows."""
-_BYTES_A_GROUP = 600
 _MOST_SEEN = 256
+_BRIEF_KIND, _BRIEF_LANE = 2, 1
 
 
 class SetGroupStore(BufferedStore):
@@ -32,11 +40,18 @@ class SetGroupStore(BufferedStore):
         capacity = env.storage.capacity_bytes
         batch_bytes = min(env.ram_bytes * 15 // 32, max(capacity // _LEAST_GROUPS, 65536), 2 * GIB)
         layout = PackedLayout if env.options["layout"] == "packed" else SetsLayout
-        self._layout: Layout = layout(env, batch_bytes)
+        self._layout = layout(env, batch_bytes)
+        self._lasting = Pool(env, self._layout)
+        self._brief = Pool(env, PackedLayout(env, batch_bytes, _BRIEF_KIND, _BRIEF_LANE))
+        self._pools = self._lasting, self._brief
+        self._lifetimes = Lifetimes(env.storage, env.clock)
         self._batches += [self._new_batch(), self._new_batch()]
-        self._seen: dict[int, tuple[bytes, Group | None]] = {}
-        """Where lookups since the last flush found their keys: a write often follows a lookup."""
-        self._owners: dict[int, Group] = {}
+        self._front_pool: Pool | None = None
+        """Where the first batch goes, once that is settled."""
+        self._carried_bytes = 0
+        self._seen: dict[int, tuple[bytes, Group | None, int]] = {}
+        """Where lookups since the last flush found their keys, and with what expiry: a write often
+        follows a lookup."""
         self._evicting = False
         self._cooled_at = 0
         self._flushed_bytes = self._filled_bytes = 0
@@ -47,91 +62,89 @@ class SetGroupStore(BufferedStore):
     def work(self) -> None:
         if self._layout.has_work():
             self._layout.work()
-        else:
+            return
+        if not self._front_pool:
             self._write_back(self._batches[0])
-            self._flush_front()
+        self._flush_front()
 
     def flush(self, *, stop: bool) -> None:
         while stop and any(batch.count for batch in self._batches):
+            if not self._batches[0].count and not self._front_pool:
+                self._batches[:] = self._batches[::-1]
             self._batches[0].exposed = True
             self._flush_front()
 
     def reserve_bytes(self) -> int:
-        return 2 * self._layout.group_bytes
+        return (
+            2 * self._layout.group_bytes + bool(self._brief.groups) * self._storage.zones.capacity
+        )
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
-        """FIFO: the oldest zone is on offer, and any with nothing of ours."""
-        known = self._owners.keys() | self._layout.regions()
-        firsts = [min((each.id for each in zone if each.id in known), default=0) for zone in zones]
-        oldest = min(filter(None, firsts), default=0)
-        costs = [math.inf if first else 0.0 for first in firsts]
-        if oldest:
-            at = firsts.index(oldest)
-            weight = freshness(self._storage, self._layout.groups[-1].run.tick)
-            costs[at] = weight * sum(self.occupancy(region)[0] for region in zones[at])
+        """FIFO: each pool's oldest zone is on offer, and any with nothing of ours."""
+        with self._env.lock:
+            self._expire()
+        firsts = [pool.firsts(zones) for pool in self._pools]
+        costs = [math.inf if any(both) else 0.0 for both in zip(*firsts, strict=True)]
+        ticks = [pool.groups[-1].run.tick for pool in self._pools if pool.groups]
+        for pool, its_firsts in zip(self._pools, firsts, strict=True):
+            if oldest := min(filter(None, its_firsts), default=0):
+                at = its_firsts.index(oldest)
+                valid_bytes = sum(map(pool.valid_bytes, zones[at]))
+                is_mostly_dead = 4 * valid_bytes < self._storage.zones.capacity
+                tick = min(ticks) if is_mostly_dead else pool.groups[-1].run.tick
+                costs[at] = valid_bytes * freshness(self._storage, tick)
         return costs
 
     def forget(self, region: Region) -> None:
-        if group := self._owners.get(region.id):
-            share = self._share_of(region, group)
-            lost = round(group.objects * share)
-            group.objects -= lost
-            group.live_bytes -= round(group.live_bytes * share)
-            self._env.counters.departed["evicted"] += lost
+        if self._lasting.forget(region):
             self._evicting = True
-            self._adopt(self._layout.groups)
+        elif not self._brief.forget(region):
+            return
+        self._adopt(self._lasting.groups, self._brief.groups)
 
     def snapshot_bytes(self) -> int:
-        groups = sum(len(each.filter) + len(each.fences) + 200 for each in self._layout.groups)
-        return groups + 16 * (self._voids.entry_count + sum(each.count for each in self._batches))
+        pools = sum(pool.snapshot_bytes() for pool in self._pools)
+        return pools + 16 * (self._voids.entry_count + sum(each.count for each in self._batches))
 
     def snapshot(self, *, stop: bool) -> Section:
-        groups = self._layout.groups
-        state = {"groups": [group.state() for group in groups], "layout": self._layout.state()}
-        blobs = (blob for group in groups for blob in (group.filter, group.fences))
-        return [to_json(state), self._dump_voids(), *blobs]
+        (groups, blobs), (brief, brief_blobs) = (pool.snapshot() for pool in self._pools)
+        state = {"groups": groups, "brief": brief, "layout": self._layout.state()}
+        return [to_json(state), self._dump_voids(), *blobs, *brief_blobs]
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
         with decoding("the set-groups"):
             state = json.loads(next(section))
             self._load_voids(next(section), recovered)
-            groups = [
-                Group.restored(each, next(section), next(section)) for each in state["groups"]
-            ]
+            lasting = self._lasting.restored(state["groups"], section)
+            brief = self._brief.restored(state.get("brief", []), section)
             self._layout.restore(state["layout"])
-            for group in groups:
-                self._discount_lost_regions(group)
-            for run in fresh_runs(self._storage, recovered):
-                born = groups[0].born if groups else 0
-                groups.insert(0, self._layout.rebuild(run, self._voids))
-                groups[0].born = born
-            self._adopt(tuple(groups))
+            born = min((groups[0].born for groups in (lasting, brief) if groups), default=0)
+            for run in fresh_runs(self._storage, recovered, RECORDS):
+                lasting.insert(0, self._rebuild(self._lasting, run, born))
+            for run in fresh_runs(self._storage, recovered, _BRIEF_KIND):
+                brief.insert(0, self._rebuild(self._brief, run, born))
+            self._adopt(tuple(lasting), tuple(brief))
             for key_hash, version in self._each_void():
-                if not self._layout.may_hold(key_hash):
+                if not self._may_hold(key_hash):
                     self._voids.lift(key_hash, version)
         for batch in self._batches:
             batch.born = self._storage.sequence.last
 
     def stats(self) -> StoreStats:
-        groups = self._layout.groups
-        parts: list[Group | Batch] = [*groups, *self._batches]
-        index_bytes = (
-            sum(len(each.filter) + len(each.fences) + len(each.hot or b"") for each in groups)
-            + len(groups) * _BYTES_A_GROUP
-            + len(self._owners) * BYTES_A_REGION
-            + self._layout.memory_bytes()
-            + self._voids.memory_bytes
-        )
+        self._expire()
+        groups = [group for pool in self._pools for group in pool.groups]
+        counts = [(group.objects, group.live_bytes) for group in groups]
+        counts += [batch.unexpired(self._env.now_ms) for batch in self._batches]
+        objects, live_bytes = map(sum, zip(*counts, strict=True))
+        index_bytes = sum(pool.memory_bytes() for pool in self._pools) + self._voids.memory_bytes
         details = {
             "set_groups": len(groups),
             "fill_rate": self._filled_bytes / self._flushed_bytes if self._flushed_bytes else 0.0,
         }
-        objects, live_bytes = sum(p.objects for p in parts), sum(p.live_bytes for p in parts)
         return StoreStats(objects, live_bytes, index_bytes, details)
 
     def occupancy(self, region: Region) -> tuple[int, int]:
-        group = self._owners.get(region.id)
-        valid = round(group.live_bytes * self._share_of(region, group)) if group else 0
+        valid = sum(pool.valid_bytes(region) for pool in self._pools)
         return valid, valid
 
     def _batch_for(self, record: Record) -> Batch:
@@ -144,11 +157,15 @@ class SetGroupStore(BufferedStore):
             raise BuffersFull
         return batch
 
+    def _may_hold(self, key_hash: int) -> bool:
+        brief = self._brief.layout
+        return self._layout.may_hold(key_hash) or bool(brief.groups and brief.may_hold(key_hash))
+
     def _on_flash(self, record: Record) -> bool:
-        name, group = self._seen.pop(record.key_hash, (None, None))
+        name, group, expires_ms = self._seen.pop(record.key_hash, (None, None, 0))
         if name != record.name:
-            return self._layout.may_hold(record.key_hash)
-        if group and group.objects:
+            return self._may_hold(record.key_hash)
+        if group and group.objects and not group.has_lapsed(expires_ms):
             group.live_bytes -= group.live_bytes // group.objects
             group.objects -= 1
         return group is not None
@@ -157,65 +174,105 @@ class SetGroupStore(BufferedStore):
         seen = self._seen
         if record := self._buffers.find(space, key_hash, name):
             return record
-        holder = None
-        for group, number in self._layout.candidates(key_hash):
-            page = group.run.page(self._storage, number)
-            if page is None:
-                return None  # It may have held the newest version.
-            if found := page.find(space, name):
-                record, position = found
-                holder = None if record.flags & TOMBSTONE else group
-                at, bit = divmod(page.ordinal + position, 8)
-                if use and holder and (hot := group.hot) and at < len(hot):
-                    hot[at] |= 1 << bit
-                break
+        group, record = self._lasting.find(space, key_hash, name, use)
+        if self._brief.layout.groups and (record is None or record.flags & TOMBSTONE):
+            brief = self._brief.find(space, key_hash, name, use)
+            if brief[0] and not (group and group.run.serial > brief[0].run.serial):
+                group, record = brief
+        if group and record is None:
+            return None
+        if record is None or record.flags & TOMBSTONE:
+            group = None
+        expires_ms = record.expires_ms if record else 0
         if len(seen) >= _MOST_SEEN:
             seen.clear()
-        seen[key_hash] = name, holder
-        return record
+        seen[key_hash] = name, group, expires_ms
+        return None if expires_ms and group and group.has_lapsed(expires_ms) else record
 
     def _pages(self) -> Iterator[Page]:
-        return (page for group in self._layout.groups for page in group.run.pages(self._storage))
+        groups = [group for pool in self._pools for group in pool.groups]
+        return (page for group in groups for page in group.run.pages(self._storage))
 
     def _new_batch(self) -> Batch:
         batch = self._layout.new_batch()
         batch.born = self._storage.sequence.last
         return batch
 
+    def _expire(self) -> None:
+        for pool in self._pools:
+            pool.expire(self._env.now_ms)
+
     def _flush_front(self) -> None:
         batch = self._batches[0]
-        group = self._layout.write(batch)
-        group.born = batch.born
+        pool = self._front_pool = self._front_pool or self._sort_out(batch)
+        tally = Tally(self._env.now_ms)
+        for records in slices_of(batch) if batch.may_expire else ():
+            tally.add(records)
+        expiries = tally.expiries(batch.objects, batch.live_bytes)
+        group = pool.layout.write(batch)
+        group.born, group.expiries = batch.born, expiries
         self._flushed_bytes += group.run.page_count * PAGE_BYTES
         self._filled_bytes += group.live_bytes
         with self._env.lock:
-            self._adopt((group, *self._layout.groups))
+            self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools))
             self._seen = {}
-            self._batches[:] = [self._batches[1], self._new_batch()]
+            del self._batches[0]
+            self._batches[0].limit_bytes += self._carried_bytes
+            self._front_pool = None
+        self._lifetimes.measure()
         self._track_hotness()
 
-    def _adopt(self, groups: tuple[Group, ...]) -> None:
-        """A group that has lost its regions still hides older versions, until it is the oldest."""
-        zmap, count = self._storage.zmap, len(groups)
-        while groups and not any(map(zmap.get, groups[-1].run.regions)):
-            groups = groups[:-1]
-        self._layout.adopt(groups)
-        self._owners = {
-            region: group for group in groups for region in group.run.regions if zmap.get(region)
-        }
-        if len(groups) < count:
-            horizon = groups[-1].born if groups else self._batches[0].born
+    def _sort_out(self, batch: Batch) -> Pool:
+        """Leave the batch what belongs in one pool, and start the next batch with the rest.
+
+        So each kind waits until it makes up half a batch, and no group is small.
+        """
+        until_ms = self._env.now_ms + self._lifetimes.brief_ms if self._env.write_zones > 1 else 0
+        if 2 * batch.brief_bytes(until_ms) > batch.live_bytes and self._lasting.groups:
+            for records in slices_of(batch):
+                for record in records:
+                    if 0 < record.expires_ms <= until_ms and self._hides_a_lasting_one(record):
+                        self._buffers.flag(record, LASTING)
+        with self._env.lock:
+            is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
+            self._batches.append(self._new_batch())
+            batch.move_to(self._batches[2], until_ms, not is_brief)
+            self._carried_bytes = self._batches[2].live_bytes
+            self._batches[1].limit_bytes -= self._carried_bytes  # Three take no more than two.
+        return self._brief if is_brief else self._lasting
+
+    def _hides_a_lasting_one(self, record: Record) -> bool:
+        if not record.flags & SHADOWS:
+            return False
+        group, older = self._lasting.find(record.space, record.key_hash, record.name, False)
+        return group is not None and not (older and older.flags & TOMBSTONE)
+
+    def _rebuild(self, pool: Pool, run: Run, born: int) -> Group:
+        tally = Tally(self._env.now_ms)
+
+        def visit(records: list[Record]) -> None:
+            tally.add(records)
+            if pool is self._lasting:  # A brief version may leave before the one that it voids.
+                self._voids.lift_for(records)
+
+        group = pool.layout.rebuild(run, visit)
+        group.born, group.expiries = born, tally.expiries(group.objects, group.live_bytes)
+        return group
+
+    def _adopt(self, lasting: tuple[Group, ...], brief: tuple[Group, ...]) -> None:
+        """A lasting group that leaves takes the older brief ones along, since it may hide them."""
+        kept = self._lasting.remaining(lasting)
+        last_gone = lasting[len(kept)].run.serial if len(kept) < len(lasting) else 0
+        newer = tuple(group for group in brief if group.run.serial > last_gone)
+        for group in brief[len(newer) :]:
+            self._env.counters.departed["evicted"] += group.objects
+        self._brief.adopt(self._brief.remaining(newer))  # First, for readers that take no lock.
+        self._lasting.adopt(kept)
+        if len(kept) + len(self._brief.groups) < len(lasting) + len(brief):
+            oldest = [pool.groups[-1].born for pool in self._pools if pool.groups]
+            horizon = min(oldest, default=self._batches[0].born)
             for key_hash, _ in self._each_void():
                 self._voids.lift(key_hash, horizon)
-
-    def _share_of(self, region: Region, group: Group) -> float:
-        """Of what is left of the group."""
-        others = (self._storage.zmap.get(each) for each in group.run.regions if each != region.id)
-        return region.length / (region.length + sum(other.length for other in others if other))
-
-    def _discount_lost_regions(self, group: Group) -> None:
-        if not any(map(self._storage.zmap.get, group.run.regions)):
-            group.objects = group.live_bytes = 0
 
     def _track_hotness(self) -> None:
         options, groups = self._env.options, self._layout.groups
@@ -258,5 +315,6 @@ class SetGroupStore(BufferedStore):
                 and batch.fits(record)
             ):
                 self._on_flash(record)  # So that it is not counted twice.
+                record.flags &= ~(SHADOWS | LASTING)  # The journal has not voided the original.
                 self._buffers.put(record, batch)
                 self._env.catalog.note(record)

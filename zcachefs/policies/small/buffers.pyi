@@ -4,6 +4,8 @@ from zcachefs.policies.records import Record
 
 HIT: int
 """A record's flag: it was read while in a buffer."""
+LASTING: int
+"""A record's flag: it does not count as brief, whenever it expires."""
 SHADOWS: int
 """A record's flag: the device may hold an older version, so it must not vanish without trace."""
 
@@ -28,6 +30,9 @@ class Batch:
         """Tombstones aside."""
     @property
     def live_bytes(self) -> int: ...
+    @property
+    def may_expire(self) -> bool:
+        """False if it has never held a record with an expiry time."""
     def fits(self, record: Record) -> bool: ...
     def records(self, first: int, count: int) -> list[Record]:
         """Of so many buckets, in the order of their hashes."""
@@ -35,6 +40,12 @@ class Batch:
     def shadows(self) -> bytes:
         """For `Voids.load`: the records that have the flag."""
     def drop_space(self, space: int) -> None: ...
+    def unexpired(self, now_ms: int) -> tuple[int, int]:
+        """`objects` and `live_bytes`, less what has expired."""
+    def brief_bytes(self, until_ms: int) -> int:
+        """Of the records that are brief: those that expire by then."""
+    def move_to(self, other: Batch, until_ms: int, brief: bool) -> None:
+        """The records that are brief, or those that are not. They must fit."""
 
 class Buffers:
     """A key is in at most one of the batches."""
@@ -48,5 +59,7 @@ class Buffers:
         """In place of the key's other version. It must fit."""
     def discard(self, record: Record) -> None:
         """Whichever version of its key is here."""
+    def flag(self, record: Record, flags: int) -> None:
+        """Set flags on whichever version of its key is here."""
     def extra(self, record: Record, new: bytes | None = None) -> bytes:
         """Get or set the bytes kept beside the key; empty if it is not here."""

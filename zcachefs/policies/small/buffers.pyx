@@ -9,10 +9,12 @@ from zcachefs.policies.records cimport FLAG_TOMBSTONE, Body, Record, parse_body,
 
 cdef enum:
     FLAG_HIT = 0x10
+    FLAG_LASTING = 0x40
     FLAG_SHADOWS = 0x80
     DEAD = 0x8000
 
 HIT = FLAG_HIT
+LASTING = FLAG_LASTING
 SHADOWS = FLAG_SHADOWS
 
 # In the arena each is followed by its batch's extra bytes, then the record's body.
@@ -20,6 +22,10 @@ cdef packed struct Slot:
     uint64_t key_hash
     uint32_t next
     uint16_t body_bytes
+
+
+cdef inline bint is_brief(Body* body, uint64_t until_ms) noexcept:
+    return 0 < body.expires_ms <= until_ms and not body.flags & FLAG_LASTING
 
 
 cdef class Batch:
@@ -30,6 +36,7 @@ cdef class Batch:
     cdef public Py_ssize_t limit_bytes
     cdef public uint64_t born
     cdef public bint exposed
+    cdef readonly bint may_expire
 
     def __cinit__(
         self, uint32_t size_bytes, uint32_t bucket_count, bucket_bytes=0, uint8_t extra_bytes=0
@@ -59,6 +66,17 @@ cdef class Batch:
 
     cdef inline void parse(self, Slot* slot, Body* body) noexcept:
         parse_body(self.body_of(slot), self.body_of(slot) + slot.body_bytes, body)
+
+    cdef Slot* after(self, Slot* slot, Body* body) noexcept:
+        """The next live slot in the arena, or after NULL the first, with its body parsed."""
+        cdef uint8_t* at = self.body_of(slot) + (slot.body_bytes & ~DEAD) if slot else self.arena + 1
+        while at < self.arena + self.end:
+            slot = <Slot*>at
+            if not slot.body_bytes & DEAD:
+                self.parse(slot, body)
+                return slot
+            at += self.lead + (slot.body_bytes & ~DEAD)
+        return NULL
 
     cdef Record record_in(self, Slot* slot):
         cdef Body body
@@ -136,6 +154,7 @@ cdef class Batch:
         memset(slot + 1, 0, extra_bytes)
         memcpy(slot + 1, <const char*>extra, min(len(extra), extra_bytes))
         record.write_body(self.body_of(slot))
+        self.may_expire |= record.expires_ms != 0
         self.tally(slot, 1)
         self.link(self.lead + size)
         return 0
@@ -160,29 +179,47 @@ cdef class Batch:
     def shadows(self):
         cdef bytearray blob = bytearray(16 * self.count)
         cdef uint64_t* out = <uint64_t*><char*>blob
-        cdef Py_ssize_t at = 1, count = 0
-        cdef Slot* slot
+        cdef Py_ssize_t count = 0
+        cdef Slot* slot = NULL
         cdef Body body
-        while at < self.end:
-            slot = self.slot(at)
-            if not slot.body_bytes & DEAD and self.body_of(slot)[0] & FLAG_SHADOWS:
-                self.parse(slot, &body)
+        while slot := self.after(slot, &body):
+            if body.flags & FLAG_SHADOWS:
                 out[2 * count], out[2 * count + 1] = slot.key_hash, body.version
                 count += 1
-            at += self.lead + (slot.body_bytes & ~DEAD)
         return (<char*>out)[:16 * count]
 
     def drop_space(self, uint32_t space):
-        cdef Py_ssize_t at = 1
-        cdef Slot* slot
+        cdef Slot* slot = NULL
         cdef Body body
-        while at < self.end:
-            slot = self.slot(at)
-            if not slot.body_bytes & DEAD:
-                self.parse(slot, &body)
-                if body.space == space:
-                    self.unlink(slot)
-            at += self.lead + (slot.body_bytes & ~DEAD)
+        while slot := self.after(slot, &body):
+            if body.space == space:
+                self.unlink(slot)
+
+    def unexpired(self, uint64_t now_ms):
+        cdef Py_ssize_t objects = self.objects, live_bytes = self.live_bytes
+        cdef Slot* slot = NULL
+        cdef Body body
+        while self.may_expire and (slot := self.after(slot, &body)):
+            if 0 < body.expires_ms <= now_ms:
+                objects -= 1
+                live_bytes -= slot.body_bytes
+        return objects, live_bytes
+
+    def brief_bytes(self, uint64_t until_ms):
+        cdef Py_ssize_t size_bytes = 0
+        cdef Slot* slot = NULL
+        cdef Body body
+        while self.may_expire and (slot := self.after(slot, &body)):
+            size_bytes += slot.body_bytes * is_brief(&body, until_ms)
+        return size_bytes
+
+    def move_to(self, Batch other not None, uint64_t until_ms, bint brief):
+        cdef Slot* slot = NULL
+        cdef Body body
+        while (self.may_expire or not brief) and (slot := self.after(slot, &body)):
+            if is_brief(&body, until_ms) == brief:
+                other.add(self.record_in(slot), b"")
+                self.unlink(slot)
 
 
 cdef class Buffers:
@@ -231,6 +268,11 @@ cdef class Buffers:
         batch.add(record, extra)
         if slot:
             self.holder.unlink(slot)
+
+    def flag(self, Record record not None, uint8_t flags):
+        cdef Slot* slot = self.locate(record.space, record.key_hash, record.name)
+        if slot:
+            self.holder.body_of(slot)[0] |= flags
 
     def extra(self, Record record not None, bytes new=None):
         cdef Slot* slot = self.locate(record.space, record.key_hash, record.name)

@@ -1,7 +1,7 @@
 """The packed layout: a batch sorted by hash, its pages back to back, and a fence for each page."""
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from zcachefs.policies.protocol import Environment
@@ -9,8 +9,7 @@ from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.small import fences
 from zcachefs.policies.small.buffers import Batch
 from zcachefs.policies.small.pages import count_fitting
-from zcachefs.policies.small.runs import Run, RunWriter
-from zcachefs.policies.small.voids import Voids
+from zcachefs.policies.small.runs import RECORDS, Run, RunWriter
 
 _BUCKETS_A_SLICE = 512
 _LAST_HASH = (1 << 64) - 1
@@ -37,8 +36,8 @@ class Contents:
         return fences.build(self.firsts)
 
 
-def write_packed(env: Environment, batch: Batch) -> Contents:
-    with RunWriter(env) as writer:
+def write_packed(env: Environment, batch: Batch, kind: int = RECORDS, lane: int = 0) -> Contents:
+    with RunWriter(env, kind, lane=lane) as writer:
         contents = Contents(writer.run, objects=batch.objects, live_bytes=batch.live_bytes)
         waiting: list[Record] = []
         for records in slices_of(batch):
@@ -55,13 +54,12 @@ def write_packed(env: Environment, batch: Batch) -> Contents:
     return contents
 
 
-def read_packed(env: Environment, run: Run, voids: Voids | None) -> Contents:
+def read_packed(env: Environment, run: Run, visit: Callable[[list[Record]], None]) -> Contents:
     """After a crash. A damaged page gets the next one's fence, and so no hashes."""
     contents = Contents(run)
     for page in run.pages(env.storage):
         records = page.records(env.hasher)
-        if voids is not None:
-            voids.lift_for(records)
+        visit(records)
         missing = page.number - run.starts[0] + 1 - len(contents.firsts)
         contents.firsts.extend([records[0].key_hash if records else _LAST_HASH] * missing)
         contents.hashes.extend([record.key_hash for record in records])

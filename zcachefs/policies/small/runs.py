@@ -84,9 +84,11 @@ class Run:
 class RunWriter:
     """A context, within which pages are added. If it fails, what was written is dropped."""
 
-    def __init__(self, env: Environment, kind: int = RECORDS, cause: WriteCause = "data") -> None:
+    def __init__(
+        self, env: Environment, kind: int = RECORDS, cause: WriteCause = "data", lane: int = 0
+    ) -> None:
         self._storage = storage = env.storage
-        self._stream = storage.stream(env.owner, 0)
+        self._stream = storage.stream(env.owner, lane)
         self._kind = kind
         self._cause = cause
         self._pending = bytearray()
@@ -141,14 +143,14 @@ class RunWriter:
         self._pending, self._slack_bytes = bytearray(), 0
 
 
-def fresh_runs(storage: ZStorage, recovered: Recovered) -> Iterable[Run]:
-    """The runs of records written since the checkpoint, oldest first. A gap splits one in two."""
+def fresh_runs(storage: ZStorage, recovered: Recovered, kind: int = RECORDS) -> Iterable[Run]:
+    """The runs of a kind written since the checkpoint, oldest first. A gap splits one in two."""
     runs: list[Run] = []
     for region, _ in recovered.fresh:
         index, page = 0, read_page(storage, region.id, 0)
         if page is None:
             index, page = next(scan_region(storage, region.id), (0, None))
-        if page is None or page.kind != RECORDS or page.number < index:
+        if page is None or page.kind != kind or page.number < index:
             continue
         start = page.number - index
         if not runs or (runs[-1].serial, runs[-1].end) != (page.serial, start):

@@ -1,0 +1,42 @@
+cimport cython
+from libc.stdint cimport uint32_t, uint64_t
+
+from zcachefs.policies.ghosts cimport Ghosts
+
+cdef enum Standing:
+    IS_NEW, IS_GLANCED, IS_RETURNED, IS_READ, IS_READ_TWICE, IS_READ_OFTEN, STANDING_COUNT
+
+cdef enum:
+    STAMP_MASK = 0x1FF
+    OLDEST = 255
+    BAND_COUNT = 9
+    TRIAL_COUNT = 8192
+    EXPECTED_COUNT = 4096
+    SIZE_CLASSES = 128
+
+
+@cython.final
+cdef class Reuse:
+    cdef readonly Ghosts ghosts
+    cdef public uint64_t epoch
+    cdef readonly uint64_t written_bytes
+    cdef public double clock, turnover_bytes, price
+    cdef double typical, chunked_bytes
+    cdef float chunk_weight
+    cdef float size_weights[SIZE_CLASSES]
+    cdef uint32_t trials[TRIAL_COUNT]
+    cdef uint32_t expected[EXPECTED_COUNT]
+    cdef uint64_t hits[<int>STANDING_COUNT][BAND_COUNT]
+    # A density is the one, plus the other times a weight for the object's size.
+    cdef float plain[<int>STANDING_COUNT][OLDEST + 1]
+    cdef float sized[<int>STANDING_COUNT][OLDEST + 1]
+
+    cpdef void advance(self, Py_ssize_t size_bytes) noexcept
+    cdef int age_of(self, uint32_t stamp) noexcept
+    cdef int after_hit(self, int standing, uint32_t stamp) noexcept
+    cdef void begin_trial(self, uint64_t key_hash, int standing, double size_bytes) noexcept
+    cdef void end_trial(self, uint64_t key_hash, bint asked_for) noexcept
+    cdef void expect(self, uint64_t key_hash, int standing) noexcept
+    cdef int expected_of(self, uint64_t key_hash) noexcept
+    cdef float density(self, int standing, uint32_t stamp, uint32_t size_bytes, bint is_chunk) noexcept
+    cdef float weight_for(self, double size_bytes) noexcept
