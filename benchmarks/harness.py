@@ -1,6 +1,7 @@
 """What the benchmarks share: scratch space, services, replays and tables."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -35,6 +36,15 @@ def scratch() -> Iterator[Path]:
     """Under $TMPDIR, whose file system is the one measured."""
     with tempfile.TemporaryDirectory(prefix="zcachefs-benchmark-") as folder:
         yield Path(folder)
+
+
+def need_programs(*names: str) -> None:
+    """Each from the Debian package of its name."""
+    if missing := [name for name in names if not shutil.which(name)]:
+        if os.geteuid():
+            raise SystemExit(f"install them with: sudo apt-get install {' '.join(missing)}")
+        for command in (["update"], ["install", "-y", "--no-install-recommends", *missing]):
+            subprocess.run(["apt-get", *command], check=True, stdout=subprocess.DEVNULL)
 
 
 def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -116,13 +126,19 @@ class Run(NamedTuple):
     options: Mapping[str, object] = {}
     warmup: int = 0
     budget: str | None = None
+    object_size: str | None = None
+
+
+def workload_of(run: Run) -> Workload:
+    if not isinstance(run.trace, str):
+        return run.trace
+    object_bytes = parse_size(run.object_size) if run.object_size else None
+    return open_workload(run.trace, cache_bytes=parse_size(run.size), object_bytes=object_bytes)
 
 
 def play(run: Run) -> Figures:
     size = parse_size(run.size)
-    workload = (
-        open_workload(run.trace, cache_bytes=size) if isinstance(run.trace, str) else run.trace
-    )
+    workload = workload_of(run)
     budget = Budget.parse(run.budget) if run.budget else None
     wanted = FormatOptions(size, policy=run.policy, options=run.options)
     return replay(

@@ -1,4 +1,4 @@
-"""The region policy: Z-CacheLib's comparison, the real traces, and replay's own overhead."""
+"""The region policy: Z-CacheLib's comparison, and replay's own overhead."""
 
 import os
 import subprocess
@@ -23,7 +23,7 @@ SCHEMES: dict[str, dict[str, object]] = {
     "zLRU alone": {"eviction": "zlru", "zdrop": "off", "vop": 0.2},
     "zDrop alone": {"eviction": "lru"},
     "zLRU and zDrop": {"eviction": "zlru"},
-    "S3-FIFO (default)": {},
+    "adaptive (default)": {},
 }
 # Requests enough to write the cache three times or more over; the first half is warm-up.
 WORKLOADS = {"l2_wc": 200_000, "l2_reg": 800_000, "flat": 3_000_000}
@@ -55,29 +55,6 @@ def paper() -> None:
     )
 
 
-def traces() -> None:
-    caches = [(CLOUDPHYSICS, size, "16M") for size in ("128M", "512M", "1G")] + [
-        (ORM_BUSY, "16M", "1M")
-    ]
-    runs = [
-        Run(*cache, options={"eviction": each})
-        for cache in caches
-        for each in ("fifo", "zlru", "s3fifo")
-    ]
-    rows = (
-        [
-            os.path.basename(str(run.trace)).split(".")[0],
-            run.size,
-            run.options["eviction"],
-            got.hit_ratio,
-            got.write_amplification,
-            got.device_bytes_written >> 20,
-        ]
-        for run, got in zip(runs, play_all(runs), strict=True)
-    )
-    table("Real traces", ["trace", "size", "eviction", "hit ratio", "WA", "device MiB"], rows)
-
-
 def overhead() -> None:
     runs = {
         "cloudphysics": Run(CLOUDPHYSICS, "512M", "16M"),
@@ -98,4 +75,4 @@ def overhead() -> None:
 
 
 if __name__ == "__main__":
-    chosen({"paper": paper, "traces": traces, "overhead": overhead}, __doc__)
+    chosen({"paper": paper, "overhead": overhead}, __doc__)

@@ -1,23 +1,17 @@
 """Each front beside its peers, taking turns in the same run. Installs the peers if need be."""
 
-import os
-import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
 
-from benchmarks.harness import chosen
+from benchmarks.harness import chosen, need_programs
 from benchmarks.peers import engine, memcached, mount, nbd, python
 
 
 def install() -> None:
     if missing := [name for name in ("diskcache", "rocksdict") if not find_spec(name)]:
         subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", *missing], check=True)
-    if missing := [name for name in ("bindfs", "nbdkit") if not shutil.which(name)]:
-        if os.geteuid():
-            raise SystemExit(f"install the peers with: sudo apt-get install {' '.join(missing)}")
-        for command in (["update"], ["install", "-y", "--no-install-recommends", *missing]):
-            subprocess.run(["apt-get", *command], check=True, stdout=subprocess.DEVNULL)
+    need_programs("bindfs", "nbdkit")
 
 
 if __name__ == "__main__":
