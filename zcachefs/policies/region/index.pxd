@@ -15,7 +15,7 @@ cdef class RegionIndex(SortedTable):
     cdef readonly Py_ssize_t live_entries, objects, live_bytes, dropped_entries
     cdef uint64_t next_lapse_ms
 
-    cdef Usage usage_of(self, Entry* entry)
+    cdef inline Usage usage_of(self, Entry* entry)
     cdef bint has_lapsed(self, Entry* entry) except -1
     cdef void count(self, Usage usage, Entry* entry, int sign) noexcept
     cdef void restamp(self, Usage usage, Entry* entry, int standing, uint32_t stamp) noexcept

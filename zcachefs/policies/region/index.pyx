@@ -1,4 +1,4 @@
-# cython: cdivision=True, wraparound=False
+# cython: cdivision=True, wraparound=False, boundscheck=False
 """The exact index: from a key's hash to its record's place, standing and cohort.
 
 Dropping a region only removes its `Usage`, and expiry only marks a cohort. Their entries are dead
@@ -18,6 +18,9 @@ from zcachefs.policies.region.usage cimport Usage, Worth
 from zcachefs.policies.table cimport Entry, Leaf, SortedTable
 
 from zcachefs.errors import DamageError
+
+cdef extern from *:
+    void __builtin_prefetch(const void*) nogil
 
 # From the lowest bit, an entry's value is offset, slot, stamp and standing; its extra is size,
 # whether it is a manifest, cohort and pins.
@@ -86,7 +89,7 @@ cdef class RegionIndex(SortedTable):
         self.usages = {}
         self.slots, self.free_slots, self.dropped_slots, self.swept_slots = [], [], [], []
 
-    cdef Usage usage_of(self, Entry* entry):
+    cdef inline Usage usage_of(self, Entry* entry):
         """None unless the entry is live."""
         if entry == NULL or entry.extra == 0:
             return None
@@ -362,6 +365,7 @@ cdef class RegionIndex(SortedTable):
             kept = 0
             for at in range(leaf.count):
                 entry = leaf.entries + at
+                __builtin_prefetch(leaf[1].entries + at)
                 if (usage := self.usage_of(entry)) is not None:
                     if (reuse.epoch - stamp_of(entry)) & STAMP_MASK > OLDEST:  # Or the stamp would wrap.
                         self.restamp(usage, entry, standing_of(entry), reuse.epoch - OLDEST)

@@ -34,10 +34,6 @@ cdef enum:
     TRIALS_A_TURNOVER = 2048
 
 
-cdef extern from *:
-    int __builtin_clz(unsigned)
-
-
 cdef inline uint32_t tag_of(uint64_t key_hash) noexcept:
     return (<uint32_t>(key_hash >> 16) | 1) << TAG_SHIFT
 
@@ -52,12 +48,6 @@ cdef inline uint32_t weight_of(uint32_t trial) noexcept:
 
 cdef inline int band_of(int age) noexcept:
     return 32 - __builtin_clz(age) if age else 0
-
-
-cdef inline int class_of(uint32_t size_bytes) noexcept:
-    """Four to each doubling."""
-    cdef int zeros = __builtin_clz(size_bytes | 1)
-    return 4 * (31 - zeros) + (size_bytes << zeros >> 29 & 3)
 
 
 @cython.final
@@ -111,9 +101,6 @@ cdef class Reuse:
                     bands[band_of(age)] + ages[age] * (standing >= IS_RETURNED)
                 )
 
-    cdef int age_of(self, uint32_t stamp) noexcept:
-        return min(<int>((self.epoch - stamp) & STAMP_MASK), <int>OLDEST)
-
     cdef int after_hit(self, int standing, uint32_t stamp) noexcept:
         """Reads within one epoch are often one use, so they raise it only so far."""
         if not self.age_of(stamp):
@@ -153,12 +140,6 @@ cdef class Reuse:
     cdef int expected_of(self, uint64_t key_hash) noexcept:
         cdef uint32_t slot = self.expected[key_hash % EXPECTED_COUNT]
         return slot & STANDING_MASK if is_of(slot, key_hash) else IS_NEW
-
-    cdef float density(self, int standing, uint32_t stamp, uint32_t size_bytes, bint is_chunk) noexcept:
-        """Size counts only where there is a sign of reuse. All the chunks of a value weigh alike."""
-        cdef int age = self.age_of(stamp)
-        cdef float weight = self.chunk_weight if is_chunk else self.size_weights[class_of(size_bytes)]
-        return self.plain[standing][age] + self.sized[standing][age] * weight
 
     cdef float weight_for(self, double size_bytes) noexcept:
         """A hit on a small object takes less room than one on a large object, but saves less work,
