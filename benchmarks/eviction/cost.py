@@ -59,10 +59,12 @@ def compare() -> None:
     ]
     rows = []
     for name in rounds[0][0]:
-        medians = [median(each[name] for each in side) for side in zip(*rounds, strict=True)]
+        sides = [[each[name] for each in side] for side in zip(*rounds, strict=True)]
+        medians, highest = list(map(median, sides)), list(map(max, sides))
         cells = (f"{each:,.0f}" if each > 1000 else f"{each:.1f}" for each in medians)
-        rows.append([name, *cells, f"{medians[0] / medians[-1]:.2f}"])
-    table(f"256-byte values on 128 MiB; medians of {ROUNDS} rounds", ["", *pythons, "ratio"], rows)
+        rows.append([name, *cells, *(f"{each[0] / each[-1]:.2f}" for each in (medians, highest))])
+    headers = ["", *pythons, "ratio", "of the highest"]
+    table(f"256-byte values on 128 MiB; medians of {ROUNDS} rounds", headers, rows)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 
 from zcachefs.varint cimport get_fixed, get_varint, put_fixed, put_varint, varint_bytes
 
-from mmh3 import mmh3_x64_128_utupledigest
+from mmh3 import mmh3_x64_128_digest
 
 from zcachefs.errors import DamageError
 
@@ -16,7 +16,7 @@ CHUNK_SPACE = 0
 STORE_SPACE = 0xFFFFFFFF
 MAX_NAME_BYTES = 255
 
-cdef object murmur = mmh3_x64_128_utupledigest
+cdef object murmur = mmh3_x64_128_digest
 
 
 @cython.freelist(16)
@@ -145,4 +145,8 @@ cdef class Hasher:
     cpdef uint64_t hash(self, uint32_t space, bytes name) except? 0:
         if space == 0:  # A chunk's name is its id, which is unique as it is.
             return int.from_bytes(name[:8], "little")
-        return murmur(name, <uint32_t>(self.seed + space * 0x9E3779B1U))[0]
+        cdef bytes digest = murmur(name, <uint32_t>(self.seed + space * 0x9E3779B1U))
+        cdef const uint8_t* start = digest
+        cdef uint64_t key_hash = 0
+        get_fixed(start, start + len(digest), &key_hash, 8)
+        return key_hash

@@ -17,12 +17,17 @@ CHECKSUM_BYTES = 4
 
 cdef object checksum_of = crc32c
 
+cdef enum:
+    CHEAPER_TO_COPY_BYTES = 2048  # Than to make a memoryview of.
+
 
 cdef uint32_t checksum(
     const uint8_t* start, const uint8_t* end, uint32_t salt, uint64_t region, uint64_t offset
 ) except? 0:
     """Seeded by the record's place, so that no other record that ever lay there verifies."""
     cdef uint32_t seed = salt ^ <uint32_t>((region << 28 | offset) * 0x9E3779B97F4A7C15ULL >> 32)
+    if end - start < CHEAPER_TO_COPY_BYTES:
+        return checksum_of(start[:end - start], seed)
     return checksum_of(PyMemoryView_FromMemory(<char*>start, end - start, PyBUF_READ), seed)
 
 

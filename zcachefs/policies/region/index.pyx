@@ -370,7 +370,8 @@ cdef class RegionIndex(SortedTable):
                     if (reuse.epoch - stamp_of(entry)) & STAMP_MASK > OLDEST:  # Or the stamp would wrap.
                         self.restamp(usage, entry, standing_of(entry), reuse.epoch - OLDEST)
                     weigh(reuse, entry, &usage.census, 1)
-                    leaf.entries[kept] = entry[0]
+                    if kept < at:  # A store would take the line from the writer's core.
+                        leaf.entries[kept] = entry[0]
                     kept += 1
                 elif self.has_lapsed(entry):
                     self.reuse.end_trial(entry.key_hash, False)
