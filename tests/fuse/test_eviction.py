@@ -37,7 +37,12 @@ def test_a_name_that_is_replaced_again_and_again_always_reads_whole(services):
 
     def read():
         while not done.is_set():
-            value = target.read_bytes()
+            try:
+                value = target.read_bytes()
+            except OSError as error:
+                if error.errno == errno.ESTALE:  # It was replaced twice during the open.
+                    continue
+                raise
             seen.add(value == value_of(int(value[1 : value.index(b">")]), 140_000))
 
     reader = threading.Thread(target=read)
