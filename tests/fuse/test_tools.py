@@ -189,7 +189,8 @@ def test_names_and_attributes_survive_a_remount(service, here):
     (here / "link").symlink_to("nowhere")
     before = os.stat(name)
     service.restart()
-    assert os.stat(name) == before
+    after = os.stat(name)
+    assert (after[:2], after[3:]) == (before[:2], before[3:])  # The kernel picks each st_dev.
     assert (stat.S_IMODE(before.st_mode), before.st_mtime_ns) == (0o751, 1_234_567_890_987_654_321)
     assert os.readlink(here / "link") == "nowhere"
     assert 0 < os.statvfs(here).f_bavail < os.statvfs(here).f_blocks
