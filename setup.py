@@ -19,7 +19,12 @@ def kernels():
         compiler_directives={"language_level": 3, "annotation_typing": False},
     )
     for extension in extensions:
-        extension.extra_compile_args += ["-O1", "-g0"]  # As fast as -O2 here, and far sooner built.
+        # -O1 is as fast as -O2 here and far sooner built, and so is -Og where nothing is typed.
+        types = Path(extension.name.replace(".", "/") + ".pxd")
+        is_untyped = (
+            types.exists() and "cdef" not in types.read_text() and types.with_suffix(".py").exists()
+        )
+        extension.extra_compile_args += ["-Og" if is_untyped else "-O1", "-g0"]
     return extensions
 
 

@@ -5,7 +5,7 @@ from typing import TypeVar, TypeVarTuple
 
 import trio
 
-from zcachefs.blocking import WouldBlock, this_thread
+from zcachefs.blocking import NO_WAITING, WouldBlock, ban
 
 Args = TypeVarTuple("Args")
 Result = TypeVar("Result")
@@ -13,11 +13,11 @@ Result = TypeVar("Result")
 
 async def call(function: Callable[[*Args], Result], *args: *Args) -> Result:
     """Call `function` here if it needs no wait, and otherwise again on a thread."""
-    this_thread.may_block = False
+    ban(NO_WAITING)
     try:
         return function(*args)
     except WouldBlock:
         pass
     finally:
-        this_thread.may_block = True
+        ban(0)
     return await trio.to_thread.run_sync(function, *args)

@@ -123,13 +123,15 @@ class Conformance:
                 device.write(FIRST, page * PAGE_BYTES, PAGE)
             assert list(reads) == [data[offset : offset + 700] for offset in offsets]
 
-    def test_a_direct_read_never_waits_on_an_event_loop(self, device, path, monkeypatch):
+    def test_a_direct_read_never_waits_on_an_event_loop(self, device, path):
         device.write(FIRST, 0, PAGE)
-        monkeypatch.setattr(blocking.this_thread, "may_block", False)
+        blocking.ban(blocking.NO_WAITING)
         try:
             data = device.read(FIRST, 0, PAGE_BYTES)
         except blocking.WouldBlock:
             data = None
+        finally:
+            blocking.ban(0)
         assert data in ([None] if self.direct or not os.path.isfile(path) else [None, PAGE])
 
     def test_has_one_owner(self, device, path):

@@ -2,16 +2,18 @@
 
 cimport cython
 
+from zcachefs cimport blocking
 from zcachefs.cache.values cimport Values
 from zcachefs.policies.records cimport Record
 
+cdef int _NO_PYTHON
 
 cdef bytes _name(key)
 
 
 cdef class Directory:
     cdef readonly Values _namespace
-    cdef object _path, _folder, _hold, _default_ttl_ms
+    cdef object _opening, _threads, _path, _folder, _hold, _default_ttl_ms
 
-    @cython.locals(record=Record)
+    @cython.locals(record=Record, name=bytes, before=int)
     cpdef get(self, key)

@@ -1,22 +1,36 @@
-"""The Python interface."""
+"""The Python interface.
 
+Ctrl-C, or any signal handler that raises, must not leave the cache half changed. So on the caller's
+thread a change runs only in compiled code, this module included, and all else goes to the cache's
+own threads: see `zcachefs.blocking`.
+"""
+
+import gc
 import math
 import os
 import stat
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeVar
 
+from zcachefs import blocking
+from zcachefs.cache import exits
 from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace, is_file_name
 from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import statistics
-from zcachefs.errors import UsageError
+from zcachefs.errors import InUseError, UsageError
 from zcachefs.policies.admission import Budget, Rule
+from zcachefs.threads import Threads, on_our_thread
 from zcachefs.units import parse_duration, parse_size
 
 Key = TypeVar("Key", bound=bytes | str)
+
+_NO_PYTHON = blocking.NO_PYTHON
+"""Compiled, a C constant."""
+_PATIENCE_SECONDS = 10
 
 
 def _name(key: bytes | str) -> bytes:
@@ -40,24 +54,57 @@ def _ttl_ms(ttl: float | str) -> int:
     return math.ceil(min(seconds * 1000, MAX_TTL_MS))
 
 
+def _open(path: str, wanted: FormatOptions, run: RunOptions) -> Namespace:
+    """A `Cache` that nothing refers to does not keep another out."""
+    exits.await_dropped()
+    try:
+        return open_cache(path, wanted, run)
+    except InUseError:
+        if not exits.await_dropped():
+            raise
+    gc.collect()
+    exits.await_dropped()
+    return open_cache(path, wanted, run)
+
+
+class _Opening:
+    """Shared by a `Cache` and its directories. When the last has gone, it stops the cache."""
+
+    def __init__(self, namespace: Namespace) -> None:
+        self.namespace = namespace
+
+    def __del__(self) -> None:
+        """The garbage collector calls this anywhere, perhaps under a lock that the stop needs."""
+        namespace = self.namespace
+        if not (namespace.engine.closed_because or sys.is_finalizing()):
+            namespace.is_dropped = True
+            stop = namespace.threads.start(exits.close_unasked, namespace)
+            stop.wait(0 if on_our_thread() else _PATIENCE_SECONDS)
+
+
 class Directory:
     """The keys of one directory. Get one from `Cache.directory`.
 
-    The directory itself is not evicted while this object lives.
+    While this object lives the cache stays open, and the directory itself is not evicted.
     """
 
-    def __init__(self, namespace: Namespace, path: tuple[bytes, ...]) -> None:
-        self._namespace = namespace
+    def __init__(self, opening: _Opening, path: tuple[bytes, ...]) -> None:
+        self._opening = opening
+        self._namespace = opening.namespace
+        self._threads = opening.namespace.threads
         self._path = path
-        namespace.engine.require_open()
-        with namespace.mutex:
-            self._folder = self._made(namespace.root)
-            self._hold = namespace.hold_directory(self._folder)
-        self._default_ttl_ms = namespace.default_ttl_ms(self._folder)
+        self._threads.run(self._enter)
 
     def get(self, key: bytes | str) -> bytes | None:
         """The last value set, or None."""
-        record = self._namespace.get(self._folder, _name(key))
+        name = _name(key)
+        before = blocking.ban(_NO_PYTHON)  # As `Threads.call`, but far cheaper.
+        try:
+            record = self._namespace.get(self._folder, name)
+        except blocking.WouldBlock:
+            record = self._threads.run(self._opening.namespace.get, self._folder, name)
+        finally:
+            blocking.ban(before)
         return None if record is None else record.value
 
     def get_many(self, keys: Iterable[Key]) -> dict[Key, bytes]:
@@ -65,7 +112,7 @@ class Directory:
         if isinstance(keys, str | bytes):
             raise TypeError("get_many takes a collection of keys; use get for one")
         names = {key: _name(key) for key in keys}
-        found = self._namespace.get_many(self._folder, list(names.values()))
+        found = self._threads.call(self._namespace.get_many, self._folder, list(names.values()))
         return {key: found[name].value for key, name in names.items() if name in found}
 
     def set(
@@ -82,26 +129,43 @@ class Directory:
                 raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
         ttl_ms = self._default_ttl_ms if ttl is None else _ttl_ms(ttl)
         expires_ms = ttl_ms and self._namespace.now_ms() + ttl_ms
-        self._namespace.set(self._folder, _name(key), value, expires_ms)
+        name = _name(key)
+        before = blocking.ban(_NO_PYTHON)
+        try:
+            self._namespace.set(self._folder, name, value, expires_ms)
+            return
+        except blocking.WouldBlock:
+            pass
+        finally:
+            blocking.ban(before)
+        self._threads.run(self._opening.namespace.set, self._folder, name, value, expires_ms)
 
     def delete(self, key: bytes | str) -> bool:
         """True if the key was there."""
-        return self._namespace.delete(self._folder, _name(key))
+        return self._threads.call(self._namespace.delete, self._folder, _name(key))
 
     def directory(self, path: bytes | str) -> "Directory":
         """The same methods on a subdirectory such as "a/b", which is made if it is missing."""
         names = tuple(_name(name) for name in os.fsencode(path).split(b"/") if name)
         if not all(map(is_file_name, names)):
             raise UsageError(f"directory {path!r} is not a plain path such as 'a/b'")
-        return Directory(self._namespace, self._path + names)
+        return Directory(self._opening, self._path + names)
 
     def sync(self) -> None:
         """A barrier: after it, no crash brings back what was overwritten or deleted before it."""
-        self._namespace.sync()
+        self._threads.run(self._namespace.sync)
 
     def stats(self) -> dict[str, Any]:
         """Figures for the whole cache."""
-        return statistics(self._namespace)
+        return self._threads.run(statistics, self._namespace)
+
+    def _enter(self) -> None:
+        namespace = self._namespace
+        namespace.engine.require_open()
+        with namespace.mutex:
+            self._folder = self._made(namespace.root)
+            self._hold = namespace.hold_directory(self._folder)
+        self._default_ttl_ms = namespace.default_ttl_ms(self._folder)
 
     def _made(self, folder: Folder) -> Folder:
         namespace = self._namespace
@@ -149,11 +213,17 @@ class Cache(Directory):
             write_budget=None if write_budget is None else Budget.parse(str(write_budget)),
             direct=direct,
         )
-        super().__init__(open_cache(os.fsdecode(path), wanted, run), ())
+        opener = Threads()
+        opener.close()
+        super().__init__(_Opening(opener.run(_open, os.fsdecode(path), wanted, run)), ())
 
     def close(self) -> None:
-        """Write everything out and unlock the device. Harmless to repeat; done at exit if not."""
-        self._namespace.close()
+        """Write everything out and unlock the device. Harmless to repeat.
+
+        It is done for you when nothing refers to the cache any more, and when the process ends.
+        """
+        if not self._namespace.engine.closed_because:
+            self._namespace.threads.run(self._namespace.close)
 
     def __enter__(self) -> Self:
         return self

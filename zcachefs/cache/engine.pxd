@@ -14,7 +14,7 @@ cdef class Engine:
     cdef readonly object large_share, file_ram_bytes, notes
     cdef readonly Sequence sequence
     cdef readonly RegionStore large
-    cdef object _worker, _catalog, _timed_at, _checkpoint_tick, _barrier_sequence, _departures_told
+    cdef object _bell, _worker, _catalog, _timed_at, _checkpoint_tick, _barrier_sequence, _departures_told
     cdef readonly Lock lock
     cdef bint _behind
 

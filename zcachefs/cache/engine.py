@@ -14,7 +14,7 @@ from zcachefs.counters import Counters
 from zcachefs.errors import ClosedError, DeviceError, NoSpaceError
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Lock
+from zcachefs.locks import Bell, Lock
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
 from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
@@ -65,6 +65,7 @@ class Engine:
         """None when everything is admitted."""
         self._timed_at: float | None = None
         self._worker: Worker | None = None
+        self._bell = Bell()
         self._behind = False
         """Writers must run `_catch_up` first: there is a backlog, a fault, or no cache any more."""
         self._checkpoint_tick = self._barrier_sequence = 0
@@ -106,8 +107,7 @@ class Engine:
         if self.run.background:
             interval = self.run.sync_interval_seconds
             self.journal.interval_seconds = interval or None
-            self._worker = Worker(self.step, self.sync, interval, self._report)
-            self._worker.start()
+            self._worker = Worker(self._bell, self.step, self.sync, interval, self._report)
 
     def require_open(self) -> None:
         if self.closed_because:
@@ -164,7 +164,7 @@ class Engine:
 
     def wait_for_journal(self) -> None:
         self.require_open()
-        if self.journal.pending_bytes > 8 * _JOURNAL_BUFFER_BYTES:
+        if self.journal.invalidations.size_bytes > 8 * _JOURNAL_BUFFER_BYTES:
             self._catch_up()
 
     def step(self) -> bool:
@@ -267,7 +267,7 @@ class Engine:
 
     def _wake(self) -> None:
         if self._worker:
-            self._worker.wake()
+            self._bell.ring()
         else:
             self._behind = True
 
@@ -293,6 +293,7 @@ class Engine:
 
     def _catch_up(self) -> None:
         """A writer that has outrun the background work does some of it, and gets its errors."""
+        blocking.about_to_block()
         with self._writing():
             self._behind = False
             while self._step() and not self._worker:

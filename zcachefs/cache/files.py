@@ -44,6 +44,13 @@ class OpenFiles:
         """The size of each buffer, the least recently written first."""
         self.buffered_bytes = 0
 
+    def named(self, space: int, name: bytes) -> "OpenFile | None":
+        """An open file that has expired is still there for its holders, but not by name."""
+        file = self.by_name.get((space, name))
+        if file and file.version and 0 < file.expires_ms <= self.keys.now_ms():
+            return None
+        return file
+
     def make_room(self) -> None:
         while self.buffered_bytes > self.engine.file_ram_bytes:
             file, index = next(iter(self.buffered))

@@ -3,6 +3,7 @@
 cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
+from zcachefs cimport blocking
 from zcachefs.cache.engine cimport Engine
 from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record

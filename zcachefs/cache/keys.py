@@ -46,7 +46,7 @@ class Keys:
             head = self.head(space, name, True)
             if head is None or not head.flags & _CHUNKED or value_bytes(head) > most_bytes:
                 return head
-            blocking.about_to_block()
+            blocking.about_to_wait()
             if (value := self.chunks.assemble(head)) is not None:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
@@ -68,7 +68,6 @@ class Keys:
 
     def write_chunks(self, value: bytes, head: Record) -> "array[int]":
         """Pinned. Needs no mutex, so other writers go on meanwhile."""
-        blocking.about_to_block()
         chunks, ids, view = self.chunks, array("Q"), memoryview(value)
         try:
             starts = range(0, len(value), chunks.size_bytes)
@@ -97,6 +96,7 @@ class Keys:
 
     def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
         if self._engine.large.index.is_chunked(space, key_hash):
+            blocking.about_to_interpret()
             return self._engine.large.peek(space, key_hash, name)
         return None
 
@@ -104,17 +104,19 @@ class Keys:
         expired = 0 < record.expires_ms <= self.now_ms()
         if not expired and self._engine.large.index.holds_chunks(ids_of(record)):
             return True
-        # Clearing it away is optional, so it waits for nobody.
-        if self.mutex.try_acquire():
-            try:
-                with suppress(blocking.WouldBlock, DeviceError):
-                    self._clear_away(record, expired)
-            finally:
-                self.mutex.release()
+        if record.flags & _CHUNKED:
+            blocking.about_to_interpret()
+        with suppress(blocking.WouldBlock, DeviceError):  # It is optional, so it waits for nobody.
+            self._clear_away(record, expired)
         return False
 
     def _clear_away(self, record: Record, expired: bool) -> None:
+        changes = self._engine.sequence.last
         current = self._store.get(record.space, record.key_hash, record.name, False)
-        if current and current.version == record.version:
-            self.remove(record.space, record.name)
-            self._engine.counters.departed["expired" if expired else "dropped"] += 1
+        if current and current.version == record.version and self.mutex.try_acquire():
+            try:
+                if changes == self._engine.sequence.last:
+                    self.remove(record.space, record.name)
+                    self._engine.counters.departed["expired" if expired else "dropped"] += 1
+            finally:
+                self.mutex.release()

@@ -4,7 +4,6 @@ Safe to share between threads. Every method may be called under `offload.call`. 
 POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 """
 
-import atexit
 import errno
 import os
 from array import array
@@ -14,6 +13,7 @@ from heapq import merge
 from operator import itemgetter
 
 from zcachefs import blocking
+from zcachefs.cache import exits
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.directories import Folder, Hold
 from zcachefs.cache.engine import Engine
@@ -25,8 +25,6 @@ from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
 from zcachefs.policies.region.manifests import ids_of
 
 __all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name"]
-
-_open_caches: "set[Namespace]" = set()
 
 
 def is_file_name(name: bytes) -> bool:
@@ -44,22 +42,15 @@ class Namespace(Values):
         self._tree = engine.tree
         self.eviction_listeners = engine.eviction_listeners
         self.pruning = Pruning(engine, self._keys, self._files, self._discard_directory)
-        _open_caches.add(self)
-
-    def delete(self, folder: Folder, name: bytes) -> bool:
-        """True if there was something to delete."""
-        self.engine.require_open()
-        with self.mutex:
-            existed = self.stat(folder, name) is not None
-            self._remove(folder, name)
-        self._counters.deletes += 1
-        return existed
+        self.is_dropped = False
+        """By its program, so that it is being closed."""
+        exits.watch(self)
 
     # Files
 
     def stat(self, folder: Folder, name: bytes) -> Entry | None:
         self.engine.require_open()
-        if file := self._open_file(folder, name):
+        if file := self._files.named(folder.space, name):
             return file.entry
         head = self._keys.head(folder.space, name, use=False)
         return Entry.of(head) if head else None
@@ -78,7 +69,7 @@ class Namespace(Values):
         for position, name, head in merge(stored, unstored, key=itemgetter(0)):
             if position < start or not is_file_name(name) or name in folder.children:
                 continue
-            settled = head and not self._open_file(folder, name)
+            settled = head and not self._files.named(folder.space, name)
             if entry := Entry.of(head) if head and settled else self.stat(folder, name):
                 start = position + 1
                 yield position, name, entry
@@ -90,12 +81,12 @@ class Namespace(Values):
         changes, started_ns = self.engine.sequence.last, self.read_latency.start()
         self._tree.use(folder)
         head = None
-        if not self._open_file(folder, name):
+        if not self._files.named(folder.space, name):
             head = self._keys.head(folder.space, name, use=use)
         elif use:
             self._keys.note_hit(folder.space, name)
         with self.mutex:
-            if (file := self._open_file(folder, name)) and file.refused:
+            if (file := self._files.named(folder.space, name)) and file.refused:
                 file = None
             elif file:
                 file.holders += 1
@@ -135,7 +126,7 @@ class Namespace(Values):
             if child := folder.children.get(name):
                 self._rename_directory(child, new_folder, new_name)
                 return
-            file = self._open_file(folder, name)
+            file = self._files.named(folder.space, name)
             if not (file and self.reopen(file)):
                 file = self.open(folder, name, use=False)
             if file is None:
@@ -217,25 +208,22 @@ class Namespace(Values):
 
     def close(self) -> None:
         """Commit what is open, stop cleanly and unlock the device. Harmless to repeat."""
-        _open_caches.discard(self)
         if self._read_only:
             self.engine.abandon("is closed")
-        if self.engine.closed_because:
-            return
+        try:
+            if not self.engine.closed_because:
+                self._stop()
+        finally:
+            exits.forget(self)
+            self.threads.close()
+
+    def _stop(self) -> None:
         with self.mutex:
             try:
                 for file in list(self._files.by_name.values()):
                     file.commit()
             finally:
                 self.engine.close()
-                self._readers.close()
-
-    def _open_file(self, folder: Folder, name: bytes) -> OpenFile | None:
-        """An open file that has expired is still there for its holders, but not by name."""
-        file = self._files.by_name.get((folder.space, name))
-        if file and file.version and 0 < file.expires_ms <= self.now_ms():
-            return None
-        return file
 
     def _open_head(self, folder: Folder, head: Record) -> OpenFile | None:
         with suppress(DeviceError):  # Reading must work even when nothing can be written.
@@ -317,17 +305,3 @@ class Namespace(Values):
         for its_space, name in list(self._files.by_name):
             if its_space == space:
                 self._files.detach(space, name)
-
-
-@atexit.register
-def _close_at_exit() -> None:
-    for namespace in list(_open_caches):
-        namespace.close()
-
-
-def _disown_in_child() -> None:
-    for namespace in list(_open_caches):
-        namespace.engine.abandon("belongs to the parent process; open a cache after fork()")
-
-
-os.register_at_fork(after_in_child=_disown_in_child)

@@ -1,10 +1,10 @@
 """Many lookups with their reads in flight together."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from zcachefs.blocking import WouldBlock, about_to_block, this_thread
+from zcachefs.blocking import NO_PYTHON, NO_WAITING, WouldBlock, about_to_wait, ban
+from zcachefs.threads import Threads
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
@@ -13,17 +13,18 @@ _THREADS = 16
 
 
 class Readers:
-    def __init__(self, *, direct: bool) -> None:
-        self._pool = ThreadPoolExecutor(_THREADS, "zcachefs-reader") if direct else None
+    def __init__(self, threads: Threads, *, direct: bool) -> None:
+        self._threads = threads
+        self._direct = direct
 
     def look_up(self, get: Callable[[Key], Result], keys: Sequence[Key]) -> dict[Key, Result]:
         """First without waiting, which has the page cache fetch whatever it lacks.
 
         Direct I/O has no such trick, so there the rest is shared among threads.
         """
-        about_to_block()
+        about_to_wait()
         found, late = {}, []
-        this_thread.may_block = False
+        before = ban(NO_WAITING | NO_PYTHON)
         try:
             for key in keys:
                 try:
@@ -31,15 +32,14 @@ class Readers:
                 except WouldBlock:
                     late.append(key)
         finally:
-            this_thread.may_block = True
-        if self._pool and len(late) > 1:
-            shares = (late[first::_THREADS] for first in range(min(_THREADS, len(late))))
-            for share in self._pool.map(lambda keys: {key: get(key) for key in keys}, shares):
-                found |= share
-        else:
-            found |= {key: get(key) for key in late}
+            ban(before)
+        if not self._direct or len(late) < 2:
+            return found | {key: self._threads.call(get, key) for key in late}
+        shares = [late[first::_THREADS] for first in range(min(_THREADS, len(late)))]
+        for job in [self._threads.start(_each, get, share) for share in shares]:
+            found |= job.result()
         return found
 
-    def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
+
+def _each(get: Callable[[Key], Result], keys: list[Key]) -> dict[Key, Result]:
+    return {key: get(key) for key in keys}

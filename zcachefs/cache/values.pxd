@@ -3,6 +3,7 @@
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
+from zcachefs cimport blocking
 from zcachefs.cache.engine cimport Engine
 from zcachefs.cache.keys cimport Keys
 from zcachefs.cache.latency cimport Latency
@@ -16,7 +17,7 @@ cdef class Values:
     cdef readonly Lock mutex
     cdef readonly Latency read_latency, write_latency
     cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
-    cdef readonly object root, now_ms
+    cdef readonly object root, now_ms, threads
     cdef readonly list change_listeners
     cdef readonly Keys _keys
     cdef dict _open_files

@@ -13,6 +13,7 @@ from zcachefs.cache.latency import Latency
 from zcachefs.cache.readers import Readers
 from zcachefs.errors import DeviceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
+from zcachefs.threads import Threads
 
 _ANY_SIZE = 2**62
 
@@ -33,7 +34,8 @@ class Values:
         self.max_value_bytes = self._keys.chunks.max_value_bytes
         self.chunk_bytes = self._keys.chunks.size_bytes
         self.read_latency, self.write_latency = Latency(), Latency()
-        self._readers = Readers(direct=engine.storage.device.is_direct)
+        self.threads = Threads()
+        self._readers = Readers(self.threads, direct=engine.storage.device.is_direct)
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
@@ -95,6 +97,19 @@ class Values:
         self._counters.user_bytes_written += len(name) + len(value)
         return version
 
+    def delete(self, folder: Folder, name: bytes) -> bool:
+        """True if there was something to delete."""
+        self.engine.require_open()
+        changes = self.engine.sequence.last
+        existed = self._exists(folder, name)  # Not under the mutex: a lookup may run Python.
+        with self.mutex:
+            if changes != self.engine.sequence.last or self._open_files:
+                blocking.about_to_interpret()
+                existed = self._exists(folder, name)
+            self._remove(folder, name)
+        self._counters.deletes += 1
+        return existed
+
     def unlink(self, folder: Folder, name: bytes) -> None:
         """As `delete`, but it reads nothing and tells no listener."""
         with self.mutex:
@@ -119,8 +134,15 @@ class Values:
         self._counters.misses += 1
         self._keys.note_miss(folder.space, name)
 
+    def _exists(self, folder: Folder, name: bytes) -> bool:
+        if self._open_files and self._files.named(folder.space, name):
+            return True
+        return self._keys.head(folder.space, name, False) is not None
+
     def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
-        blocking.about_to_block()  # Asked again, admission might answer otherwise.
+        blocking.about_to_wait()  # Asked again, admission might answer otherwise.
+        if size_bytes > self.chunk_bytes:
+            blocking.about_to_interpret()
         if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
             return False
         with self.mutex:
@@ -147,6 +169,7 @@ class Values:
     def _store_chunked(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
     ) -> int:
+        blocking.about_to_block()
         chunks = self._keys.chunks
         key_hash = self._keys.hasher.hash(folder.space, name)
         head = Record(folder.space, key_hash, name, b"", 0, expires_ms)
@@ -163,7 +186,8 @@ class Values:
     def _remove(self, folder: Folder, name: bytes) -> None:
         if len(name) <= MAX_NAME_BYTES:
             self._keys.remove(folder.space, name)
-            self._files.detach(folder.space, name)
+            if self._open_files:
+                self._files.detach(folder.space, name)
             self._tell(folder, name)
 
     def _tell(self, folder: Folder, name: bytes | None) -> None:

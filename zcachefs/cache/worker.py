@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 
 from zcachefs.errors import DeviceError
+from zcachefs.locks import Bell
+from zcachefs.threads import Threads
 
 log = logging.getLogger("zcachefs")
 
@@ -32,6 +34,7 @@ class Worker:
 
     def __init__(
         self,
+        bell: Bell,
         step: Callable[[], bool],
         barrier: Callable[[], None],
         interval_seconds: float,
@@ -41,18 +44,16 @@ class Worker:
         self._barrier = barrier
         self._interval_seconds = interval_seconds
         self._report = report
-        self._woken = threading.Event()
+        self._bell = bell
         self._stopping = False
-        self.wake = self._woken.set
-        self._thread = threading.Thread(target=self._run, name="zcachefs-worker", daemon=True)
-
-    def start(self) -> None:
-        self._thread.start()
+        threads = Threads()
+        threads.close()
+        self._job = threads.start(self._run)
 
     def stop(self) -> None:
         self._stopping = True
-        self.wake()
-        self._thread.join()
+        self._bell.ring()
+        self._job.result()
 
     def _run(self) -> None:
         period = min(self._interval_seconds or _RETRY_SECONDS, threading.TIMEOUT_MAX)
@@ -60,8 +61,7 @@ class Worker:
         busy = False
         while not self._stopping:
             if not busy:
-                self._woken.wait(due - time.monotonic())
-                self._woken.clear()
+                self._bell.wait(max(due - time.monotonic(), 0))
             busy = False
             try:
                 if time.monotonic() >= due:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from zcachefs.blocking import this_thread
+from zcachefs.blocking import may_wait
 from zcachefs.cache import Record
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.values import is_whole
@@ -34,7 +34,7 @@ class Retrieval:
         seconds = signed(words[1], BAD_EXPIRY) if touches else 0
         if not self._next and max(map(len, words)) > MOST_KEY_BYTES:
             raise ClientError(b"bad command line format")
-        at, may_block = self._next or 1 + touches, this_thread.may_block
+        at, may_block = self._next or 1 + touches, may_wait()
         try:
             while len(out) < most_bytes:
                 if self._file:

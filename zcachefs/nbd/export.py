@@ -8,7 +8,7 @@ from itertools import groupby
 
 import trio
 
-from zcachefs.blocking import WouldBlock, this_thread
+from zcachefs.blocking import NO_WAITING, WouldBlock, ban
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.namespace import Namespace
 from zcachefs.errors import DeviceError
@@ -74,7 +74,7 @@ class Export:
     def read_at_once(self, offset: int, length: int) -> bytes | None:
         """None unless it is all cached, and in memory."""
         blocks, parts = _blocks(offset, length), []
-        this_thread.may_block = False
+        ban(NO_WAITING)
         try:
             for block in blocks[:_MOST_INLINE_BLOCKS]:
                 if (record := self._cache.peek(self._folder, _key(block), BLOCK_BYTES)) is None:
@@ -83,7 +83,7 @@ class Export:
         except WouldBlock:
             return None
         finally:
-            this_thread.may_block = True
+            ban(0)
         if len(parts) < len(blocks):
             return None
         self._cache.count_lookups(hits=len(parts))

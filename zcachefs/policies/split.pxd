@@ -2,6 +2,7 @@
 
 from libc.stdint cimport uint32_t, uint64_t
 
+from zcachefs cimport blocking
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 
@@ -9,6 +10,7 @@ from zcachefs.policies.region.store cimport RegionStore
 cdef class Split:
     cdef object _small, _catalog
     cdef RegionStore _large
+    cdef bint _is_interpreted
 
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef bint put(self, Record record) except -1

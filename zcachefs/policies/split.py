@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from heapq import merge
 from operator import attrgetter
+from types import FunctionType
 
+from zcachefs import blocking
 from zcachefs.policies.catalog import Catalog
 from zcachefs.policies.protocol import SmallStore
 from zcachefs.policies.records import CHUNKED, Record
@@ -20,6 +22,7 @@ class Split:
         self._catalog = catalog
         self._small = small
         self._large = large
+        self._is_interpreted = small is not None and isinstance(type(small).put, FunctionType)
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
         """With `use` it is a client's request, which eviction learns from."""
@@ -35,6 +38,8 @@ class Split:
         small, large = self._small, self._large
         if small is None:
             return large.put(record)
+        if self._is_interpreted or self._catalog.noted is not None:
+            blocking.about_to_interpret()
         space, key_hash, name, version = record.space, record.key_hash, record.name, record.version
         if record.size_bytes <= small.max_record_bytes and not record.flags & CHUNKED:
             replaced = small.put(record) | large.remove(space, key_hash, name, version)
@@ -45,6 +50,8 @@ class Split:
         return small.remove(space, key_hash, name, version) | large.placement.place(record, lane)
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
+        if self._is_interpreted:
+            blocking.about_to_interpret()
         removed = self._small is not None and self._small.remove(space, key_hash, name, version)
         return self._large.remove(space, key_hash, name, version) | removed
 

@@ -9,9 +9,9 @@ from posix.stdlib cimport posix_memalign
 from posix.uio cimport iovec
 from posix.unistd cimport pread
 
-import os
+from zcachefs.blocking cimport about_to_wait
 
-from zcachefs.blocking import about_to_block
+import os
 
 cdef extern from "<sys/uio.h>" nogil:
     ssize_t preadv2(int fd, const iovec* vectors, int count, int64_t offset, int flags)
@@ -60,7 +60,7 @@ cdef class Reader:
     cdef Py_ssize_t wait_for(self, void* memory, int64_t position, Py_ssize_t length) except -1:
         cdef ssize_t done = -1
         cdef int code = errno.EINTR
-        about_to_block()
+        about_to_wait()
         with nogil:
             while done < 0 and code == errno.EINTR:
                 done = pread(self.fd, memory, length, position)

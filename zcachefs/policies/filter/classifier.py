@@ -87,11 +87,6 @@ class Classifier:
         if sample and self.written_bytes <= sample.closes_at:
             sample.reads_after += 1
 
-    def note_write(self, key_hash: int) -> None:
-        """Later reads are of another value."""
-        if sample := self.samples.get(key_hash):
-            sample.closes_at = 0
-
     def end_round_if_due(self) -> None:
         if self.written_bytes <= max(self._round_end, self._round_start + self._window_bytes):
             return

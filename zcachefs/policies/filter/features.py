@@ -2,6 +2,7 @@
 
 import math
 import struct
+from collections.abc import Callable
 
 # Milliseconds, which wrap after 49 days: when it was written and last read; the gap before the
 # first read, before the last, and the longest; and the number of reads.
@@ -10,9 +11,8 @@ _WRAP = 0xFFFFFFFF
 
 SIZE_BYTES = _PACKED.size
 
-
-def on_write(now_ms: int) -> bytes:
-    return (now_ms & _WRAP).to_bytes(4, "little")
+on_write: Callable[[int], bytes] = struct.Struct("<Q").pack
+"""From the time. Its upper half lands on that of the last read, which is unused until a read."""
 
 
 def on_read(packed: bytes, now_ms: int) -> bytes:

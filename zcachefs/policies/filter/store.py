@@ -45,9 +45,10 @@ class FilterStore(BufferedStore):
     def put(self, record: Record) -> bool:
         batch = self._batch_for(record)
         must_journal = self._buffers.mark(record, self._on_flash)
-        self._buffers.put(record, batch, features.on_write(self._env.now_ms))
+        self._buffers.put(record, batch, features.on_write(int(self._env.clock() * 1000)))
         self._classifier.written_bytes += record.size_bytes
-        self._classifier.note_write(record.key_hash)
+        if sample := self._classifier.samples.get(record.key_hash):
+            sample.closes_at = 0  # Later reads are of another value.
         return must_journal
 
     def has_work(self) -> bool:

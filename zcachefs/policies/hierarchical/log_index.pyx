@@ -56,6 +56,9 @@ cdef class LogIndex:
     def memory_bytes(self):
         return self.partition_count * (sizeof(Partition) + 16) + 4 * self.capacity
 
+    def set_of(self, uint64_t key_hash):
+        return scale(key_hash, self.set_count)
+
     cdef Partition* partition(self, Py_ssize_t number) except NULL:
         if not 0 <= number < self.partition_count:
             raise IndexError("there is no such partition")

@@ -58,9 +58,6 @@ class Shape:
         sizes = set_count, set_zones, max(int(log_zones * pages), 4)
         return cls(chosen["threshold"], chosen["nest"], lanes, *sizes, large_zones / usable)
 
-    def set_of(self, key_hash: int) -> int:
-        return (key_hash >> 32) * self.set_count >> 32
-
     def hashes_of(self, number: int) -> tuple[int, int]:
         """A set is a range of hashes: its lowest and its highest."""
         low, end = (-(-(each << 32) // self.set_count) << 32 for each in (number, number + 1))

@@ -172,7 +172,7 @@ class HierarchicalStore(BufferedStore):
 
     def _may_hold(self, key_hash: int) -> bool:
         lanes, locate = self._shape.lanes, self._sets.index.locate
-        hot = self._shape.set_of(key_hash) * lanes
+        hot = self._log.index.set_of(key_hash) * lanes
         in_sets = locate(hot, key_hash) or locate(hot + lanes - 1, key_hash)
         return bool(in_sets or self._log.index.segments(key_hash, False))
 
@@ -192,7 +192,7 @@ class HierarchicalStore(BufferedStore):
         return None
 
     def _find_in_sets(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
-        sets, hot = self._sets, self._shape.set_of(key_hash) * self._shape.lanes
+        sets, hot = self._sets, self._log.index.set_of(key_hash) * self._shape.lanes
         for subset in range(hot, hot + self._shape.lanes):
             address = sets.index.locate(subset, key_hash)
             page = sets.page_at(subset, address) if address else None

@@ -10,6 +10,7 @@ the lane that its final name deserves.
 
 from collections.abc import Iterable
 
+from zcachefs import blocking
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
@@ -176,6 +177,7 @@ class Placement:
     def _make_room_in(self, lane: Lane, record: Record) -> None:
         if lane.takes(record):
             return
+        blocking.about_to_interpret()
         self._in_use.add(lane)
         lane.seal()
         self._env.wake()

@@ -35,9 +35,6 @@ class Group:
         self.live_bytes -= round(self.live_bytes * share_of_bytes)
         return lost
 
-    def has_lapsed(self, expires_ms: int) -> bool:
-        return self.expiries is not None and 0 < expires_ms <= self.expiries.lapsed_ms
-
     def state(self) -> list[Any]:
         numbers = self.objects, self.live_bytes, self.record_count, self.set_count, self.born
         return [self.run.state(), *numbers, *(self.expiries.state() if self.expiries else ())]

@@ -4,8 +4,9 @@ An index group covers several set-groups. For each set it has their filters side
 and as many PBFGs as fit make a page. It is written after its set-groups, so it outlives them.
 """
 
-import threading
-from dataclasses import dataclass
+from collections import OrderedDict
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.setgroup.group import Group
@@ -22,10 +23,10 @@ class IndexGroup:
     members: list[int]
     """Its set-groups, newest first, each known by its first region."""
     filter_bytes: int
+    sets_a_page: int = field(init=False)
 
-    @property
-    def sets_a_page(self) -> int:
-        return PAYLOAD_BYTES // (self.filter_bytes * len(self.members))
+    def __post_init__(self) -> None:
+        self.sets_a_page = PAYLOAD_BYTES // (self.filter_bytes * len(self.members))
 
 
 def write_index_group(env: Environment, groups: list[Group]) -> IndexGroup:
@@ -45,34 +46,27 @@ class IndexCache:
 
     def __init__(self, env: Environment) -> None:
         self._storage = env.storage
-        self._pages: dict[tuple[int, int], bytes] = {}
-        self._lock = threading.Lock()
+        self.pages: OrderedDict[tuple[int, int], bytes] = OrderedDict()
+        """By their index group's serial and their number. Lookups change it, under no lock."""
         self._most_pages = 0
 
     @property
     def memory_bytes(self) -> int:
-        return len(self._pages) * _BYTES_A_CACHED_PAGE
+        return len(self.pages) * _BYTES_A_CACHED_PAGE
 
     def resize(self, size_bytes: int) -> None:
-        with self._lock:
-            self._most_pages = max(size_bytes // _BYTES_A_CACHED_PAGE, 0)
-            self._trim()
-
-    def cached(self, index: IndexGroup, number: int) -> bytes:
-        """Empty if it is not."""
-        return self._pages.get((index.run.serial, number), b"")
+        self._most_pages = max(size_bytes // _BYTES_A_CACHED_PAGE, 0)
+        self._trim()
 
     def fetch(self, index: IndexGroup, number: int) -> bytes:
         """Empty if it cannot be read."""
-        if payload := self.cached(index, number):
-            return payload
-        if page := index.run.page(self._storage, number):
-            payload = page.payload
-            with self._lock:
-                self._pages[index.run.serial, number] = payload
-                self._trim()
+        payload = self.pages.get((index.run.serial, number), b"")
+        if not payload and (page := index.run.page(self._storage, number)):
+            payload = self.pages[index.run.serial, number] = page.payload
+            self._trim()
         return payload
 
     def _trim(self) -> None:
-        while len(self._pages) > self._most_pages:
-            del self._pages[next(iter(self._pages))]
+        with suppress(KeyError):
+            while len(self.pages) > self._most_pages:
+                self.pages.popitem(last=False)

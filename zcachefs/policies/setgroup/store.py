@@ -34,6 +34,10 @@ _MOST_SEEN = 256
 _BRIEF_KIND, _BRIEF_LANE = 2, 1
 
 
+def _has_lapsed(group: Group, expires_ms: int) -> bool:
+    return group.expiries is not None and 0 < expires_ms <= group.expiries.lapsed_ms
+
+
 class SetGroupStore(BufferedStore):
     def __init__(self, env: Environment) -> None:
         super().__init__(env)
@@ -165,7 +169,7 @@ class SetGroupStore(BufferedStore):
         name, group, expires_ms = self._seen.pop(record.key_hash, (None, None, 0))
         if name != record.name:
             return self._may_hold(record.key_hash)
-        if group and group.objects and not group.has_lapsed(expires_ms):
+        if group and group.objects and not _has_lapsed(group, expires_ms):
             group.live_bytes -= group.live_bytes // group.objects
             group.objects -= 1
         return group is not None
@@ -187,7 +191,7 @@ class SetGroupStore(BufferedStore):
         if len(seen) >= _MOST_SEEN:
             seen.clear()
         seen[key_hash] = name, group, expires_ms
-        return None if expires_ms and group and group.has_lapsed(expires_ms) else record
+        return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
 
     def _pages(self) -> Iterator[Page]:
         groups = [group for pool in self._pools for group in pool.groups]
