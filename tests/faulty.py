@@ -4,6 +4,7 @@ import errno
 import os
 from dataclasses import dataclass
 
+from zcachefs.errors import failing_as
 from zcachefs.zstorage.device import PAGE_BYTES, Condition, Device, Zone
 
 SECTOR_BYTES = 512
@@ -32,7 +33,10 @@ class Flash:
     medium loses any of them, in pages or sectors, and unless it `discards` a reset erases nothing.
     """
 
-    def __init__(self, geometry, *, zoned=False, discards=True):
+    def __init__(self, geometry, *, zoned=False, discards=True, room_bytes=None):
+        self.room_bytes = room_bytes  # If given it is a sparse image, on a disk with so much room.
+        self.blocks = [0] * geometry.zone_count  # The bytes of each zone that it then holds.
+        self.identity = None  # With one, pending entries outlive a run.
         self.geometry = geometry
         self.zoned = zoned
         self.discards = discards or zoned
@@ -88,6 +92,17 @@ class FaultyDevice(Device):
             for zone in range(geometry.zone_count)
         ]
         super().__init__("flash", geometry, zones)
+        self.is_sparse = flash.room_bytes is not None
+
+    def identity(self):
+        return self.flash.identity
+
+    def free_bytes(self):
+        return max(self.flash.room_bytes - sum(self.flash.blocks), 0) if self.is_sparse else None
+
+    def reserve(self, zone, offset, length):
+        with failing_as("cannot reserve"):
+            self._allocate(zone, offset + length)
 
     def close(self):
         pass
@@ -103,6 +118,7 @@ class FaultyDevice(Device):
     def _write(self, position, data):
         zone, offset = divmod(position, self.geometry.zone_size)
         effect = self._begin("write", zone)
+        self._allocate(zone, offset + len(data))
         if effect == "corrupt":
             data = _flipped(data)
         elif effect == "tear":
@@ -111,9 +127,17 @@ class FaultyDevice(Device):
         if effect == "tear":
             raise OSError(errno.EIO, os.strerror(errno.EIO))
 
-    def _reset(self, zone):
+    def _reset(self, zone, keep_bytes):
         self._begin("reset", zone)
-        self.flash.change(zone, 0, bytes(self.geometry.zone_size * self.flash.discards), 0)
+        zeros = bytes((self.geometry.zone_size - keep_bytes) * self.flash.discards)
+        self.flash.change(zone, keep_bytes, zeros, 0)
+        self.flash.blocks[zone] = min(self.flash.blocks[zone], keep_bytes)
+
+    def _allocate(self, zone, end):
+        if self.is_sparse and (more := end - self.flash.blocks[zone]) > 0:
+            if more > self.free_bytes():
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            self.flash.blocks[zone] = end
 
     def _flush(self):
         self._begin("flush", None)

@@ -75,7 +75,7 @@ class Model:
         del self.trees[:-1]
 
     def checkpoint(self):
-        self.rig.engine.checkpoint()
+        self.rig.engine.scheduler.checkpoint()
 
     def pass_time(self):
         self.rig.now += 1

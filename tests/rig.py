@@ -19,6 +19,7 @@ from zcachefs.zstorage.zones import Group
 FILE = Attributes(stat.S_IFREG | 0o640, 1000, 1000, 0)
 DIRECTORY = Attributes(stat.S_IFDIR | 0o750, 1000, 1000, 0)
 GEOMETRY = Geometry(64, 192 * KIB, 128 * KIB, max_open=4, max_active=6)
+MEDIUM_SETTINGS = "zoned", "discards", "room_bytes"
 
 
 class Variant(NamedTuple):
@@ -43,10 +44,15 @@ REGION = Variant("region", {})
 
 
 class Rig:
-    def __init__(self, variant=REGION, geometry=GEOMETRY, *, zoned=False, discards=True, **run):
+    def __init__(self, variant=REGION, geometry=GEOMETRY, *, identity=None, **settings):
+        """The settings are those of `Flash` and of `RunOptions`."""
+        medium = {name: settings.pop(name) for name in MEDIUM_SETTINGS if name in settings}
         self.now = 1_800_000_000.0
-        self.flash = Flash(geometry, zoned=zoned, discards=discards)
-        self.run = replace(RunOptions(MIB, clock=lambda: self.now, seed=1, background=False), **run)
+        self.flash = Flash(geometry, **medium)
+        self.flash.identity = identity
+        self.run = replace(
+            RunOptions(MIB, clock=lambda: self.now, seed=1, background=False), **settings
+        )
         self.wanted = FormatOptions(policy=variant.policy, options=variant.options)
         self.format()
 
@@ -80,7 +86,7 @@ class Rig:
         return record and record.value
 
     def set(self, name, value, folder=None, ttl_seconds=None):
-        expires_ms = ttl_seconds and int((self.now + ttl_seconds) * 1000)
+        expires_ms = ttl_seconds and int((self.engine.clock() + ttl_seconds) * 1000)
         self.cache.set(folder or self.cache.root, name, value, expires_ms or 0)
 
     def delete(self, name, folder=None):
@@ -111,7 +117,7 @@ class Rig:
             self.get(name)
 
     def settle(self):
-        while self.engine.step():
+        while self.engine.scheduler.step():
             pass
 
     def stats(self):

@@ -1,6 +1,8 @@
 """The errors that zcachefs raises on purpose. Each message is one line fit to show a user."""
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class Error(Exception):
@@ -38,6 +40,10 @@ class NoSpaceError(DeviceError):
         super().__init__(message, errno.ENOSPC)
 
 
+class DiskFullError(NoSpaceError):
+    """The file system under an image has no room."""
+
+
 class TooLargeError(NoSpaceError, UsageError):
     """A value is above the cache's limit."""
 
@@ -49,5 +55,15 @@ class DamageError(Error):
 def device_error(what: str, cause: OSError) -> DeviceError:
     """Wrap an operating system error; `what` reads like "cannot write to cache.img"."""
     if cause.errno in (errno.ENOSPC, errno.EDQUOT):
-        return NoSpaceError(f"{what}: its file system is full; free some space and try again")
+        return DiskFullError(f"{what}: its file system is full; free some space and try again")
     return DeviceError(f"{what}: {cause.strerror or cause}", cause.errno)
+
+
+@contextmanager
+def failing_as(what: str) -> Iterator[None]:
+    try:
+        yield
+    except DeviceError:
+        raise
+    except OSError as error:
+        raise device_error(what, error) from error

@@ -161,7 +161,7 @@ def test_a_stop_that_cannot_save_its_invalidations_empties_the_cache(rig):
 
 def test_a_journal_damaged_beyond_repair_empties_the_cache(rig, caplog):
     rig.set(b"key", value_of("old", 5000))
-    rig.engine.checkpoint()
+    rig.engine.scheduler.checkpoint()
     [zone] = [each for each in rig.superblock.anchors if each in rig.device.active]
     at = zone * rig.flash.geometry.zone_size + rig.device.zones[zone].written
     rig.delete(b"key")

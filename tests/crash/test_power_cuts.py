@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from traceback import extract_tb
 
 import pytest
@@ -11,7 +12,6 @@ from tests.model import BriefModel, Model, StaleValue
 from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.units import MIB
 from zcachefs.zstorage import journal
-from zcachefs.zstorage.invalidations import InvalidationBuffer
 
 MEDIA = {"zoned": {"zoned": True}, "image": {}, "no-discard": {"discards": False}}
 SORTING = "region", "setgroup"
@@ -68,11 +68,10 @@ def test_nor_while_short_lived_values_leave_ahead_of_the_rest(make_rig, variant,
 
 
 def test_without_the_journal_the_harness_finds_stale_values(rig, monkeypatch):
-    class Forgetful(InvalidationBuffer):
-        def add(self, *_):
-            pass
-
-    monkeypatch.setattr(journal, "InvalidationBuffer", Forgetful)
+    encode = journal.Barrier.encode
+    monkeypatch.setattr(
+        journal.Barrier, "encode", lambda it: encode(replace(it, invalidations=b""))
+    )
     rig.restart()
     with pytest.raises(StaleValue):
         cut_power_repeatedly(rig, 200, seed=1)
@@ -89,7 +88,7 @@ def test_a_crash_leaves_the_cache_warm(rig):
 def test_a_new_value_that_is_dropped_first_does_not_uncover_the_old(rig):
     rig.set(b"key", value_of("old", 5000))
     rig.set(b"neighbour", value_of("n", 5000))
-    rig.engine.checkpoint()
+    rig.engine.scheduler.checkpoint()
     rig.set(b"key", value_of("new", 5000))
     for _ in range(150):  # Garbage around the new value makes its zone the first victim.
         rig.set(b"garbage", bytes(60_000))

@@ -5,6 +5,7 @@ Checksums are made right again after mutating, or they would stop nearly everyth
 
 import os
 import struct
+import tempfile
 from array import array
 from contextlib import suppress
 
@@ -29,7 +30,7 @@ from zcachefs.policies import records
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
 from zcachefs.policies.small import fences, pages, ribbon
-from zcachefs.zstorage import frames, invalidations
+from zcachefs.zstorage import frames, pending
 from zcachefs.zstorage.journal import Barrier
 from zcachefs.zstorage.metalog import find_log
 from zcachefs.zstorage.superblock import Superblock, metadata_crc
@@ -46,6 +47,19 @@ edits = st.lists(
     st.tuples(st.integers(0, 1 << 24), st.binary(max_size=9), st.integers(0, 9)), max_size=4
 )
 RECORD = Record(1, 0, b"name", b"value" * 9, 5, 77, b"meta")
+
+
+def pending_memory():
+    entries = pending.Pending()
+    with tempfile.TemporaryFile() as file:
+        entries.share(file.fileno())
+        entries.take(1)
+        entries.invalidate(1, 2, 3)
+        entries.record(2, b"an event")
+        return file.read(80)
+
+
+PENDING = pending_memory()
 
 
 def mutated(data, changes):
@@ -70,9 +84,10 @@ def test_records(changes, number):
     with suppress(DamageError):
         assert records.decode(data, number)[1] <= len(data)
     with suppress(DamageError):
-        invalidations.decode(Barrier.decode(data).invalidations)
+        pending.decode(Barrier.decode(data).invalidations)
     with suppress(DamageError):
-        invalidations.decode(data)
+        pending.decode(data)
+    pending.Pending().adopt(mutated(PENDING, changes), 1)
 
 
 @fuzz

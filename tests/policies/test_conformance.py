@@ -105,11 +105,11 @@ def test_an_idle_cache_writes_nothing_and_a_barrier_little(rig):
     rig.cache.sync()
     rig.device.calls.clear()
     rig.cache.sync()
-    assert not rig.engine.step()
+    assert not rig.engine.scheduler.step()
     assert rig.device.calls == []
     before = rig.stats()["written"]
     rig.set(b"churn%d" % rig.churned, b"other")
-    rig.engine.commit_journal()
+    rig.engine.scheduler.commit_journal()
     assert rig.stats()["written"]["journal"] - before["journal"] <= 16 * KIB
 
 

@@ -127,7 +127,7 @@ def test_a_key_swept_for_its_expiry_and_then_deleted_stays_away_from_an_earlier_
     rig.set(b"key", b"old", ttl_seconds=10)
     rig.set(b"neighbour", b"stays")
     rig.cache.sync()
-    rig.engine.checkpoint()
+    rig.engine.scheduler.checkpoint()
     rig.now += 20
     rig.churn(MIB, 4000)
     rig.delete(b"key")

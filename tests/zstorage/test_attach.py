@@ -189,13 +189,6 @@ def test_a_refused_geometry_changes_nothing(tmp_path, image):
     assert superblock_of(image) == superblock
 
 
-def test_a_truncated_image_is_refused(image):
-    stamp(image)
-    os.truncate(image, SIZE // 2)
-    with pytest.raises(FormatError, match="16 MiB long"):
-        attach(image)
-
-
 def test_a_fifo_is_refused(tmp_path):
     os.mkfifo(tmp_path / "fifo")
     with pytest.raises(FormatError, match="neither"):

@@ -170,7 +170,7 @@ class Directory:
     def _made(self, folder: Folder) -> Folder:
         namespace = self._namespace
         for name in self._path:
-            attributes = Attributes.default(stat.S_IFDIR | 0o755, namespace.now_ms() * 10**6)
+            attributes = Attributes.default(stat.S_IFDIR | 0o755, namespace.engine.wall_ns())
             folder = folder.children.get(name) or namespace.make_directory(folder, name, attributes)
         return folder
 

@@ -5,8 +5,6 @@ import stat
 import struct
 from typing import NamedTuple
 
-from zcachefs.zstorage.sequence import SECOND
-
 # A plain key stores nothing, a memcached item its flags, and a file one of these.
 _FLAGS = struct.Struct("<I")
 _FILE = struct.Struct("<HIIq")
@@ -39,13 +37,13 @@ class Attributes(NamedTuple):
         return _FILE.pack(self.mode, self.uid, self.gid, mtime_ns)
 
     @classmethod
-    def decode(cls, meta: bytes, version: int) -> "Attributes":
+    def decode(cls, meta: bytes, written_ns: int) -> "Attributes":
         """A key that was not written as a file belongs to whoever runs the cache."""
         meta = split_meta(meta)[0]
         for layout in (_FILE, _FULL):
             if len(meta) == layout.size:
                 return cls(*layout.unpack(meta))
-        plain = cls.default(stat.S_IFREG | 0o644, version_time_ns(version))
+        plain = cls.default(stat.S_IFREG | 0o644, written_ns)
         return plain._replace(client_flags=client_flags_of(meta))
 
 
@@ -75,9 +73,3 @@ def modified(meta: bytes, now_ns: int) -> bytes:
 def client_flags_of(meta: bytes) -> int:
     meta = split_meta(meta)[0]
     return int.from_bytes(meta[-4:], "little") if len(meta) in (_FLAGS.size, _FULL.size) else 0
-
-
-def version_time_ns(version: int) -> int:
-    """The second in which a version was written; the nanoseconds only tell versions apart."""
-    seconds, count = divmod(version, SECOND)
-    return seconds * 10**9 + count

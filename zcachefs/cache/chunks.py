@@ -18,6 +18,7 @@ from zcachefs.zstorage.device import Bytes
 
 _LARGEST_ID_BLOCK = 1 << 14
 _READ_AHEAD_CHUNKS = 32
+_LARGEST_SHARE = 0.55
 
 
 class Chunks:
@@ -27,16 +28,24 @@ class Chunks:
         self.size_bytes = engine.large.chunk_bytes
         """Values up to this size need no chunks."""
         zones = engine.storage.zones
-        usable_bytes = (zones.data_zone_count - engine.watermarks().high) * zones.capacity
-        device_bytes = len(zones.groups) * zones.capacity
-        most_bytes = min(0.55 * device_bytes, 0.8 * usable_bytes)
-        self.max_value_bytes = int(most_bytes * engine.large_share)
+        kept_zones = engine.scheduler.whole_watermarks().high
+        usable_bytes = (zones.whole_zone_count - kept_zones) * zones.whole_capacity
+        device_bytes = len(zones.groups) * zones.whole_capacity
+        self._most_bytes = min(_LARGEST_SHARE * device_bytes, 0.8 * usable_bytes)
+
+    @property
+    def max_value_bytes(self) -> int:
+        most_bytes, limit_bytes = self._most_bytes, self._engine.storage.zones.space.limit_bytes
+        if limit_bytes is not None:
+            most_bytes = min(most_bytes, _LARGEST_SHARE * limit_bytes)
+        return max(int(most_bytes * self._engine.large_share), self.size_bytes)
 
     def refuse_too_large(self, size_bytes: int) -> None:
-        if size_bytes > self.max_value_bytes:
+        if size_bytes > (most_bytes := self.max_value_bytes):
+            is_limited = self._engine.storage.zones.space.limit_bytes is not None
             raise TooLargeError(
                 f"a value of {format_size(size_bytes)} is too large; this cache takes up to "
-                f"{format_size(self.max_value_bytes)}"
+                f"{format_size(most_bytes)}" + " while its file system is full" * is_limited
             )
 
     def new_ids(self) -> Iterator[int]:

@@ -1,19 +1,18 @@
-"""The engine: runs the stores, the journal and the collector so that the promises hold."""
+"""The engine: puts the stores, the journal and the collector together so that the promises hold."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from random import Random
 
 from zcachefs import blocking
+from zcachefs.cache.checkpoints import Checkpoints
 from zcachefs.cache.directories import DirectoryTree
 from zcachefs.cache.notes import Notes
+from zcachefs.cache.scheduler import MOST_PENDING_BYTES, Scheduler
 from zcachefs.cache.settings import RunOptions
-from zcachefs.cache.worker import Turn, Worker
+from zcachefs.cache.worker import Worker
 from zcachefs.counters import Counters
-from zcachefs.errors import ClosedError, DeviceError, NoSpaceError
+from zcachefs.errors import ClosedError
 from zcachefs.gc.collector import Collector
-from zcachefs.gc.watermarks import Watermarks
 from zcachefs.locks import Bell, Lock
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
@@ -22,23 +21,17 @@ from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.policy import POLICY as REGION_POLICY
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.split import Split
-from zcachefs.units import KIB, MIB
-from zcachefs.zstorage import recovery
-from zcachefs.zstorage.checkpoint import to_json
+from zcachefs.units import MIB
+from zcachefs.zstorage.clock import Clock
 from zcachefs.zstorage.device import Device
-from zcachefs.zstorage.sequence import Sequence
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.superblock import Superblock
 from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
 
-log = logging.getLogger("zcachefs")
-
-_DATA_BYTES_A_CHECKPOINT_BYTE = 40
-"""So checkpoints add 2.5% to the writes, and recovery reads at most 40 checkpoints' worth."""
-_JOURNAL_BUFFER_BYTES = 120 * KIB
-"""Committed without waiting for a barrier. Writers wait at eight times this."""
 _ZONES_A_STREAM = 6
 """A stream keeps one zone half full and one empty, so a store with few zones gets few streams."""
+_MOST_PENDING_BYTES = MOST_PENDING_BYTES
+"""Compiled, a C constant."""
 
 
 class Engine:
@@ -50,13 +43,14 @@ class Engine:
         self.policy = policy
         self.run = run
         self.lock = Lock()
-        self.turn = Turn()
         self.counters = Counters()
-        self.sequence = Sequence(run.clock)
+        self.clock = Clock(run.clock)
         self.hasher = Hasher(superblock.hash_seed)
-        self.storage = ZStorage(device, superblock, self.sequence, self.counters)
+        self.storage = ZStorage(device, superblock, self.clock, self.counters)
+        self.sequence = self.storage.sequence
         self.journal = self.storage.journal
-        self.tree = DirectoryTree(self.journal, int(run.clock() * 1e9))
+        self._pending = self.journal.pending
+        self.tree = DirectoryTree(self.journal, self.wall_ns())
         self.notes = Notes(self.journal)
         self.eviction_listeners: list[Callable[[], None]] = []
         """Called, from any thread, after something may have been evicted. They must not block."""
@@ -65,10 +59,8 @@ class Engine:
         """None when everything is admitted."""
         self._timed_at: float | None = None
         self._worker: Worker | None = None
-        self._bell = Bell()
-        self._behind = False
-        """Writers must run `_catch_up` first: there is a backlog, a fault, or no cache any more."""
-        self._checkpoint_tick = self._barrier_sequence = 0
+        self._behind = Bell()
+        self._work_bell = Bell() if run.background else self._behind
         self._departures_told = 0
 
         self._catalog = Catalog()
@@ -90,7 +82,12 @@ class Engine:
         )
         self.stores: list[Store] = [self.large] if small is None else [self.large, small]
         self.keys = Split(small, self.large, self._catalog)
-        self.collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
+        collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
+        collector.leads = run.background
+        checkpoints = Checkpoints(
+            self.storage, self.stores, self.tree, self.notes, self.lock, run.ram_bytes
+        )
+        self.scheduler = Scheduler(self, collector, checkpoints, self._behind)
 
     @property
     def departures(self) -> int:
@@ -99,15 +96,18 @@ class Engine:
         return self.counters.zone_resets + sum(departed.values()) - departed["refused"]
 
     def start(self) -> None:
-        self._checkpoint_tick = self.storage.tick
-        self._barrier_sequence = self.sequence.last
-        self._behind = self.journal.broken
-        self._timed_at = self.run.clock()
+        self._timed_at = self.clock.steady()
         self.admission = self._admission()
+        self.scheduler.start()
         if self.run.background:
             interval = self.run.sync_interval_seconds
             self.journal.interval_seconds = interval or None
-            self._worker = Worker(self._bell, self.step, self.sync, interval, self._report)
+            self.scheduler.wake_worker = self._work_bell.ring
+            self._worker = Worker(self.scheduler, self._work_bell, interval)
+
+    def wall_ns(self) -> int:
+        """For times that people see."""
+        return int(self.clock.wall() * 1e9)
 
     def require_open(self) -> None:
         if self.closed_because:
@@ -121,12 +121,12 @@ class Engine:
 
     def count_running_time(self) -> None:
         if self._timed_at is not None:
-            since, self._timed_at = self._timed_at, self.run.clock()
+            since, self._timed_at = self._timed_at, self.clock.steady()
             self.counters.running_seconds += max(self._timed_at - since, 0)
 
     def put(self, record: Record, head: Record | None = None) -> None:
         """Store a record under a new version. With a `head` it is a chunk, as for `put_chunk`."""
-        if self._behind:
+        if self._behind.is_rung:
             self._catch_up()
         while True:
             self.lock.acquire()  # Compiled, far cheaper than `with`.
@@ -159,45 +159,21 @@ class Engine:
 
     def wait_for_room(self) -> None:
         """For a change that is only buffered for now: if the device fails writes, it fails too."""
-        if self._behind:
+        if self._behind.is_rung:
             self._catch_up()
 
     def wait_for_journal(self) -> None:
         self.require_open()
-        if self.journal.invalidations.size_bytes > 8 * _JOURNAL_BUFFER_BYTES:
+        if self._pending.size_bytes > _MOST_PENDING_BYTES:
             self._catch_up()
 
-    def step(self) -> bool:
-        """Do one unit of background work. False when there is none."""
-        with self._writing():
-            return self._step()
-
-    def sync(self) -> None:
-        """A barrier. The journal is committed even if values cannot be written."""
-        with self._writing():
-            journal = self.journal
-            sequence = self.sequence.last
-            if journal.broken:
-                self._checkpoint()
-            try:
-                if sequence != self._barrier_sequence:
-                    self._refill()
-                    for store in self.stores:
-                        store.flush(stop=False)
-            finally:
-                self._commit()
-            self._barrier_sequence = sequence
-            if self._checkpoint_is_due():
-                self._checkpoint()
-
-    def commit_journal(self) -> None:
-        """A barrier that flushes no values."""
-        with self._writing():
-            self._commit()
-
-    def checkpoint(self) -> None:
-        with self._writing():
-            self._checkpoint()
+    def after_work(self) -> None:
+        """For the scheduler to call."""
+        self.count_running_time()
+        if (departures := self.departures) != self._departures_told:
+            self._departures_told = departures
+            for listener in self.eviction_listeners:
+                listener()
 
     def close(self) -> None:
         """Stop cleanly. Writers must have ended."""
@@ -206,25 +182,22 @@ class Engine:
         if self._worker:
             self._worker.stop()
         try:
-            with self._writing():
-                self._stop()
+            self.count_running_time()
+            self.scheduler.stop()
+            self.journal.file.close(remove=True)
         finally:
             self.abandon("is closed")
 
     def abandon(self, reason: str) -> None:
-        """Let go of the device without writing. For a cache with no running thread."""
-        self.closed_because = self.closed_because or reason
-        self._behind = True
-        self._catalog.close()
-        self.storage.device.close()
+        """Let go of the device without writing, as the death of the process would.
 
-    def watermarks(self) -> Watermarks:
-        zones = self.storage.zones
-        reserved = sum(-(-store.reserve_bytes() // zones.capacity) for store in self.stores)
-        return Watermarks.of(
-            zones.data_zone_count,
-            reserved + max(self._checkpoint_zones(), self.journal.may_need_a_zone),
-        )
+        For a cache with no running thread.
+        """
+        self.closed_because = self.closed_because or reason
+        self._behind.ring()
+        self._catalog.close()
+        self.journal.file.close(remove=False)
+        self.storage.device.close()
 
     def _environment(
         self, owner: int, policy: Policy, ram_bytes: int, write_zones: int, zone_count: float
@@ -239,13 +212,13 @@ class Engine:
             options=options,
             ram_bytes=ram_bytes,
             hasher=self.hasher,
-            clock=self.run.clock,
+            clock=self.clock,
             random=Random(self.run.seed),
             counters=self.counters,
             catalog=self._catalog,
             top_directory=self.tree.top_directory,
             background=self.run.background,
-            wake=self._wake,
+            wake=self._work_bell.ring,
             write_zones=max(min(write_zones, int(zone_count // _ZONES_A_STREAM)), 1),
         )
 
@@ -256,135 +229,14 @@ class Engine:
         governor = None
         if run.write_budget:
             rate = run.write_budget.rate(self.storage.device.geometry.capacity_bytes)
-            governor = Governor(rate, self.counters, run.clock, run.ram_bytes)
+            governor = Governor(rate, self.counters, self.clock, run.ram_bytes)
         return Admission(run.admission, governor, Random(run.seed), capacity, run.ram_bytes)
 
     def _journal_invalidation(self, space: int, key_hash: int, version: int) -> None:
-        invalidations = self.journal.invalidations
-        invalidations.add(space, key_hash, version)
-        if invalidations.size_bytes > 8 * _JOURNAL_BUFFER_BYTES:
-            self._behind = True
-
-    def _wake(self) -> None:
-        if self._worker:
-            self._bell.ring()
-        else:
-            self._behind = True
-
-    def _report(self, error: DeviceError) -> None:
-        self.storage.warnings.warn("write", str(error))
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        self.require_open()  # Before the turn too: in a forked child it may be held for ever.
-        blocking.about_to_block()
-        try:
-            with self.turn:
-                self.require_open()
-                yield
-        except BaseException:
-            self._behind = True
-            raise
-        finally:
-            if (departures := self.departures) != self._departures_told:
-                self._departures_told = departures
-                for listener in self.eviction_listeners:
-                    listener()
+        self._pending.invalidate(space, key_hash, version)
+        if self._pending.size_bytes > _MOST_PENDING_BYTES:
+            self._behind.ring()
 
     def _catch_up(self) -> None:
-        """A writer that has outrun the background work does some of it, and gets its errors."""
         blocking.about_to_block()
-        with self._writing():
-            self._behind = False
-            while self._step() and not self._worker:
-                pass
-
-    def _step(self) -> bool:
-        if self.journal.broken or self._checkpoint_is_due():
-            self._checkpoint()
-            return True
-        if self.journal.pending_bytes > _JOURNAL_BUFFER_BYTES:
-            self._commit()
-        busy = [store for store in self.stores if store.has_work()]
-        if not busy:
-            return self.collector.step(self.watermarks())
-        self._refill()
-        for store in busy:
-            if store.has_work():
-                store.work()
-        self._refill()  # Now, so that a stop need not evict.
-        return True
-
-    def _refill(self) -> None:
-        self.collector.refill(self.watermarks(), self._shorten_journal)
-
-    def _shorten_journal(self) -> None:
-        """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
-        if self._journal_is_long() and len(self.storage.zones.empty) > self._checkpoint_zones():
-            self._checkpoint()
-
-    def _commit(self) -> None:
-        try:
-            self.journal.commit()
-        except DeviceError as error:
-            self._report(error)
-            self._checkpoint()
-
-    def _snapshot_bytes(self) -> int:
-        stores = sum(store.snapshot_bytes() for store in self.stores)
-        return stores + 32 * len(self.storage.zmap) + self.tree.snapshot_bytes + 32 * KIB
-
-    def _checkpoint_zones(self) -> int:
-        """Beyond the anchor."""
-        return int(self._snapshot_bytes() * 1.08 // self.storage.zones.capacity)
-
-    def _checkpoint_is_due(self) -> bool:
-        storage, size = self.storage, self._snapshot_bytes()
-        data_limit = max(
-            _DATA_BYTES_A_CHECKPOINT_BYTE * size, min(storage.capacity_bytes, 256 * MIB)
-        )
-        return storage.tick - self._checkpoint_tick > data_limit or self._journal_is_long()
-
-    def _journal_is_long(self) -> bool:
-        size = self.journal.size_bytes
-        return (
-            size > min(self.storage.zones.capacity // 2, 16 * MIB) and size > self._snapshot_bytes()
-        )
-
-    def _checkpoint(self, *, stop: bool = False) -> None:
-        needed = self._checkpoint_zones()
-        self.collector.refill(Watermarks(needed, needed))
-        with self.lock:
-            cut = self.journal.cut()
-            self.count_running_time()
-            sections = [
-                [to_json(self.counters.as_dict())],
-                recovery.snapshot(self.storage),
-                self.tree.snapshot(stop=stop),
-                self.notes.snapshot(),
-                *(store.snapshot(stop=stop) for store in self.stores),
-            ]
-        self.journal.checkpoint(cut, sections, stop=stop)
-        self._checkpoint_tick = self.storage.tick
-
-    def _stop(self) -> None:
-        try:
-            try:
-                self._flush_for_stop()
-            except NoSpaceError:
-                self._refill()
-                self._flush_for_stop()
-            self._checkpoint(stop=True)
-        except DeviceError:
-            with suppress(DeviceError):
-                self._commit()
-            if self.journal.has_unsaved_entries:
-                log.error("the journal cannot be written; emptying the cache rather than go stale")
-                self.journal.abandon()
-            raise
-
-    def _flush_for_stop(self) -> None:
-        if self.journal.broken:
-            self._checkpoint()
-        for store in self.stores:
-            store.flush(stop=True)
+        self.scheduler.catch_up()

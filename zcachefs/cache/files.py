@@ -13,7 +13,6 @@ from zcachefs.cache.engine import Engine
 from zcachefs.cache.keys import Keys
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, Record
-from zcachefs.policies.region.manifests import value_bytes
 
 _UNKNOWN_SIZE_BYTES = 4096
 
@@ -26,11 +25,6 @@ class Entry(NamedTuple):
     expires_ms: int
     version: int
     """Changes with every commit, and is never reused; 0 while there are uncommitted changes."""
-
-    @classmethod
-    def of(cls, head: Record) -> "Entry":
-        attributes = Attributes.decode(head.meta, head.version)
-        return cls(value_bytes(head), attributes, head.expires_ms, head.version)
 
 
 class OpenFiles:
@@ -47,7 +41,7 @@ class OpenFiles:
     def named(self, space: int, name: bytes) -> "OpenFile | None":
         """An open file that has expired is still there for its holders, but not by name."""
         file = self.by_name.get((space, name))
-        if file and file.version and 0 < file.expires_ms <= self.keys.now_ms():
+        if file and file.version and 0 < file.expires_ms <= self.engine.clock.now_ms():
             return None
         return file
 
@@ -216,7 +210,7 @@ class OpenFile:
         self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int, value: bytes
     ) -> Record:
         if self._rewritten and attributes.ttl_ms:
-            expires_ms = self._keys.now_ms() + attributes.ttl_ms
+            expires_ms = self._table.engine.clock.now_ms() + attributes.ttl_ms
         key_hash = self._keys.hasher.hash(folder.space, name)
         record = Record(folder.space, key_hash, name, value, 0, expires_ms, attributes.encode())
         record.provisional = True
@@ -233,11 +227,11 @@ class OpenFile:
             self._keys.remove(self.folder.space, self.name)
         self.version = 0
         self._rewritten = True
-        now_ns = int(self._table.engine.run.clock() * 1e9)
+        now_ns = self._table.engine.wall_ns()
         self.attributes = self.attributes._replace(mtime_ns=now_ns, client_flags=0)
 
     def _is_stored(self, folder: Folder) -> bool:
-        if 0 < self.expires_ms <= self._keys.now_ms():
+        if 0 < self.expires_ms <= self._table.engine.clock.now_ms():
             return True
         if self._table.engine.departures == self._departures_at_open:
             return True

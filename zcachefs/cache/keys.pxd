@@ -8,6 +8,7 @@ from zcachefs.cache.engine cimport Engine
 from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
 from zcachefs.policies.split cimport Split
+from zcachefs.zstorage.clock cimport Clock
 
 cdef int _CHUNKED, _READ_ATTEMPTS
 
@@ -15,7 +16,7 @@ cdef int _CHUNKED, _READ_ATTEMPTS
 cdef class Keys:
     cdef Engine _engine
     cdef Split _store
-    cdef object _clock
+    cdef Clock _clock
     cdef readonly Hasher hasher
     cdef readonly object chunks
     cdef readonly Lock mutex

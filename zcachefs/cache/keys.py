@@ -23,13 +23,10 @@ class Keys:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._store = engine.keys
-        self._clock = engine.run.clock
+        self._clock = engine.clock
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
         self.mutex = Lock(yields=True)
-
-    def now_ms(self) -> int:
-        return int(self._clock() * 1000)
 
     def head(self, space: int, name: bytes, use: bool) -> Record | None:
         """The key's record, which for a large value is its manifest, unless it is a miss."""
@@ -101,9 +98,11 @@ class Keys:
         return None
 
     def _is_live(self, record: Record) -> bool:
-        expired = 0 < record.expires_ms <= self.now_ms()
+        expired = 0 < record.expires_ms <= self._clock.now_ms()
         if not expired and self._engine.large.index.holds_chunks(ids_of(record)):
             return True
+        if self._engine.scheduler.is_unchanged:
+            return False  # It is not worth the checkpoint that a change would bring.
         if record.flags & _CHUNKED:
             blocking.about_to_interpret()
         with suppress(blocking.WouldBlock, DeviceError):  # It is optional, so it waits for nobody.

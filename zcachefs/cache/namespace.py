@@ -22,7 +22,7 @@ from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
-from zcachefs.policies.region.manifests import ids_of
+from zcachefs.policies.region.manifests import ids_of, value_bytes
 
 __all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name"]
 
@@ -53,7 +53,7 @@ class Namespace(Values):
         if file := self._files.named(folder.space, name):
             return file.entry
         head = self._keys.head(folder.space, name, use=False)
-        return Entry.of(head) if head else None
+        return self._entry(head) if head else None
 
     def entries(self, folder: Folder, start: int = 0) -> Iterator[tuple[int, bytes, Entry]]:
         """The files in a directory, lazily, by rising position (64 bits) from `start` on.
@@ -70,7 +70,7 @@ class Namespace(Values):
             if position < start or not is_file_name(name) or name in folder.children:
                 continue
             settled = head and not self._files.named(folder.space, name)
-            if entry := Entry.of(head) if head and settled else self.stat(folder, name):
+            if entry := self._entry(head) if head and settled else self.stat(folder, name):
                 start = position + 1
                 yield position, name, entry
 
@@ -187,7 +187,7 @@ class Namespace(Values):
                 self._tree.renew_space(folder)
                 self._drop_space(space)
             self._tell(folder, None)
-        self.engine.commit_journal()
+        self.engine.scheduler.commit_journal()
 
     # The whole cache
 
@@ -200,11 +200,11 @@ class Namespace(Values):
         self.engine.require_open()
         with self.engine.lock:
             self.engine.notes.write(name, note)
-        self.engine.commit_journal()
+        self.engine.scheduler.commit_journal()
 
     def sync(self) -> None:
         """A barrier. It does not commit open files."""
-        self.engine.sync()
+        self.engine.scheduler.sync()
 
     def close(self) -> None:
         """Commit what is open, stop cleanly and unlock the device. Harmless to repeat."""
@@ -225,13 +225,17 @@ class Namespace(Values):
             finally:
                 self.engine.close()
 
+    def _entry(self, head: Record) -> Entry:
+        attributes = Attributes.decode(head.meta, self.engine.sequence.time_ns(head.version))
+        return Entry(value_bytes(head), attributes, head.expires_ms, head.version)
+
     def _open_head(self, folder: Folder, head: Record) -> OpenFile | None:
         with suppress(DeviceError):  # Reading must work even when nothing can be written.
             self._files.make_room()
         ids = ids_of(head)
         if ids and not self._keys.chunks.pin(ids):
             return None
-        file = OpenFile(self._files, folder, head.name, Entry.of(head), ids)
+        file = OpenFile(self._files, folder, head.name, self._entry(head), ids)
         if head.value and not head.flags & CHUNKED:
             file.keep_buffer(0, bytearray(head.value))
         self._files.detach(folder.space, head.name)
@@ -284,7 +288,7 @@ class Namespace(Values):
             blocking.about_to_block()
             with self.engine.lock:
                 count = self._tree.lease_ids()
-            self.engine.commit_journal()
+            self.engine.scheduler.commit_journal()
             self._tree.usable_ids = count
 
     def _discard_directory(self, folder: Folder) -> None:

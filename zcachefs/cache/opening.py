@@ -2,8 +2,10 @@
 
 import logging
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from random import Random
 
 from zcachefs.cache import restart
@@ -79,10 +81,10 @@ def open_device(device: Device, superblock: Superblock, run: RunOptions) -> Name
         recovery = restart.restore(engine)
     except DamageError as damage:
         log.error("%s: %s; starting empty rather than risk old values", device.path, damage)
-        return _start_empty(device, superblock, policy, run)
-    restart.resume(engine, recovery)
-    engine.start()
-    return Namespace(engine)
+        if device.size_bytes < device.geometry.size_bytes:
+            device.regrow()
+        return _start_empty(device, superblock, policy, run, over_a_log=True)
+    return _start(engine, partial(restart.resume, engine, recovery))
 
 
 def inspect_cache(path: str) -> Namespace:
@@ -109,14 +111,28 @@ def policy_of(path: str, superblock: Superblock) -> Policy:
 
 
 def _start_empty(
-    device: Device, superblock: Superblock, policy: Policy, run: RunOptions
+    device: Device,
+    superblock: Superblock,
+    policy: Policy,
+    run: RunOptions,
+    *,
+    over_a_log: bool = False,
 ) -> Namespace:
     """Under a new identity, so that nothing already on the device verifies."""
     engine = Engine(
         device, replace(superblock, cache_id=int.from_bytes(os.urandom(8))), policy, run
     )
-    restart.initialise(engine)
-    engine.start()
+    return _start(engine, partial(restart.initialise, engine, over_a_log=over_a_log))
+
+
+def _start(engine: Engine, prepare: Callable[[], None]) -> Namespace:
+    with ExitStack() as on_failure:
+        on_failure.callback(engine.abandon, "could not be opened")
+        journal = engine.journal
+        on_failure.callback(lambda: journal.file.close(remove=not journal.has_unsaved_entries))
+        prepare()
+        engine.start()
+        on_failure.pop_all()
     return Namespace(engine)
 
 

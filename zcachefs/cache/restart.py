@@ -8,10 +8,11 @@ from zcachefs.cache.engine import Engine
 from zcachefs.errors import DamageError, DeviceError, FormatError
 from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.table import VersionTable
-from zcachefs.zstorage import invalidations
+from zcachefs.units import format_size
+from zcachefs.zstorage import pending
 from zcachefs.zstorage.checkpoint import SectionReader, decoding
 from zcachefs.zstorage.device import PAGE_BYTES, Condition
-from zcachefs.zstorage.journal import Barrier, Event
+from zcachefs.zstorage.journal import Event
 from zcachefs.zstorage.metalog import find_log
 from zcachefs.zstorage.recovery import Recovery
 from zcachefs.zstorage.storage import ZStorage
@@ -21,7 +22,7 @@ from zcachefs.zstorage.zones import Group
 log = logging.getLogger("zcachefs")
 
 
-def initialise(engine: Engine) -> None:
+def initialise(engine: Engine, *, over_a_log: bool) -> None:
     """Empty every zone, and write the superblocks and the first checkpoint."""
     zones = engine.storage.zones
     for zone in zones.of(Group.READ):
@@ -29,9 +30,14 @@ def initialise(engine: Engine) -> None:
             zones.mark_empty(zone)
         else:
             zones.release(zone)
-    zones.device.finish(zones.anchors[1])
+    for anchor in zones.anchors:
+        zones.device.finish(anchor)
+    if over_a_log:  # Or a crash could leave the first anchor's, which may be an old one.
+        engine.journal.abandon()
     engine.counters.zone_resets = 0
-    engine.checkpoint()
+    engine.sequence.take()
+    engine.journal.begin_run()
+    engine.scheduler.checkpoint()
 
 
 def restore(engine: Engine) -> Recovery:
@@ -39,8 +45,7 @@ def restore(engine: Engine) -> Recovery:
     storage = engine.storage
     saved = find_log(storage.device, storage.superblock)
     sections = SectionReader(saved.checkpoint_parts())
-    with decoding("the counters"):
-        engine.counters.add(json.loads(next(sections.next_section())))
+    first_counters = next(sections.next_section(), b"{}")  # Only format 1 has them here.
     recovery = Recovery(storage, saved)
     recovery.load(sections.next_section())
     engine.tree.replay(sections.next_section())
@@ -48,13 +53,14 @@ def restore(engine: Engine) -> Recovery:
 
     void_below = VersionTable()
     spaces_gone = []
-    for barrier in map(Barrier.decode, saved.barriers()):
-        recovery.note(barrier)
+    for barrier in recovery.barriers():
         events = (payload for kind, payload in barrier.events if kind == Event.DIRECTORY)
         spaces_gone += engine.tree.replay(events)
         engine.notes.replay(payload for kind, payload in barrier.events if kind == Event.NOTE)
-        for entry in invalidations.decode(barrier.invalidations):
+        for entry in pending.decode(barrier.invalidations):
             void_below.add(*entry)
+    with decoding("the counters"):
+        engine.counters.add(recovery.counters or json.loads(first_counters))
     recovery.scan()
 
     regions = sorted(storage.zmap.regions(), key=lambda region: region.id)
@@ -79,15 +85,23 @@ def resume(engine: Engine, recovery: Recovery) -> None:
 
     A crash at any point leaves the old log in force.
     """
-    versions, path = _format_versions(engine.storage), engine.storage.device.path
+    device, zones = engine.storage.device, engine.storage.zones
+    versions, path = _format_versions(engine.storage), device.path
     recovery.settle()
+    if lost_bytes := device.geometry.size_bytes - device.size_bytes:
+        log.warning("%s has lost its last %s, and what lay there", path, format_size(lost_bytes))
+        engine.journal.broken = True
+        device.regrow()
+    zones.measure()
+    zones.space.tell()
+    engine.journal.begin_run()
     for zone, version in versions.items():
         if version is None:
             log.warning("repairing the superblock in zone %d of %s", zone, path)
         engine.journal.broken |= version != FORMAT_VERSION
     try:
         if engine.journal.broken:
-            engine.checkpoint()  # Which also writes both superblocks afresh.
+            engine.scheduler.checkpoint()  # Which also writes both superblocks afresh.
         else:
             engine.journal.commit(even_if_empty=True)  # So the stop no longer counts as clean.
     except DeviceError as error:

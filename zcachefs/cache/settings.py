@@ -1,6 +1,5 @@
 """What a cache is made with, and what it is run with."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -35,7 +34,8 @@ class RunOptions:
     write_budget: Budget | None = None
     direct: bool = False
     """Keeps an image out of the page cache."""
-    clock: Callable[[], float] = time.time
+    clock: Callable[[], float] | None = None
+    """In place of the system's."""
     seed: int | None = None
     """Makes hashing, in a new cache, and every random choice repeatable."""
     background: bool = True

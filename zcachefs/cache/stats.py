@@ -27,6 +27,8 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "options": dict(storage.superblock.options),
         "size_bytes": storage.device.geometry.size_bytes,
         "capacity_bytes": storage.capacity_bytes,
+        "disk_full": storage.zones.space.limit_bytes is not None,
+        "pending_file": str(engine.journal.file.path or "") or None,
         "max_value_bytes": namespace.max_value_bytes,
         "objects": sum(store.objects for store in stores),
         "directories": directories - 1,

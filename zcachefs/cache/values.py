@@ -30,8 +30,7 @@ class Values:
         self._open_files = self._files.by_name
         self._counters = engine.counters
         self.root = engine.tree.root
-        self.now_ms = self._keys.now_ms
-        self.max_value_bytes = self._keys.chunks.max_value_bytes
+        self.now_ms = engine.clock.now_ms
         self.chunk_bytes = self._keys.chunks.size_bytes
         self.read_latency, self.write_latency = Latency(), Latency()
         self.threads = Threads()
@@ -40,6 +39,10 @@ class Values:
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
         """Told of `set`, `delete` and (with no name) `clear`; must not block."""
+
+    @property
+    def max_value_bytes(self) -> int:
+        return self._keys.chunks.max_value_bytes
 
     def get(self, folder: Folder, name: bytes, most_bytes: int = _ANY_SIZE) -> Record | None:
         """The record, with its whole value. Counts as a hit or a miss.
@@ -76,7 +79,8 @@ class Values:
                 f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
             )
         self.engine.require_open()
-        if len(value) > self.max_value_bytes:
+        if len(value) > self.chunk_bytes:
+            blocking.about_to_block()
             self._keys.chunks.refuse_too_large(len(value))
         started_ns = self.write_latency.start()
         try:
@@ -100,14 +104,17 @@ class Values:
     def delete(self, folder: Folder, name: bytes) -> bool:
         """True if there was something to delete."""
         self.engine.require_open()
-        changes = self.engine.sequence.last
+        counters = self._counters
+        changes, faults = self.engine.sequence.last, counters.read_errors + counters.checksum_errors
         existed = self._exists(folder, name)  # Not under the mutex: a lookup may run Python.
-        with self.mutex:
-            if changes != self.engine.sequence.last or self._open_files:
-                blocking.about_to_interpret()
-                existed = self._exists(folder, name)
-            self._remove(folder, name)
-        self._counters.deletes += 1
+        is_absent = not existed and faults == counters.read_errors + counters.checksum_errors
+        if not (is_absent and self.engine.scheduler.is_unchanged):  # Or the miss is certain.
+            with self.mutex:
+                if changes != self.engine.sequence.last or self._open_files:
+                    blocking.about_to_interpret()
+                    existed = self._exists(folder, name)
+                self._remove(folder, name)
+        counters.deletes += 1
         return existed
 
     def unlink(self, folder: Folder, name: bytes) -> None:
@@ -141,8 +148,6 @@ class Values:
 
     def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
         blocking.about_to_wait()  # Asked again, admission might answer otherwise.
-        if size_bytes > self.chunk_bytes:
-            blocking.about_to_interpret()
         if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
             return False
         with self.mutex:
@@ -169,7 +174,6 @@ class Values:
     def _store_chunked(
         self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
     ) -> int:
-        blocking.about_to_block()
         chunks = self._keys.chunks
         key_hash = self._keys.hasher.hash(folder.space, name)
         head = Record(folder.space, key_hash, name, b"", 0, expires_ms)

@@ -1,50 +1,26 @@
-"""The turn to write to the device, and the thread that takes it when nobody else does."""
+"""The thread that does the background work, and makes the timer's barriers."""
 
 import logging
-import threading
+import math
 import time
-from collections.abc import Callable
 
+from zcachefs.cache.scheduler import Scheduler
 from zcachefs.errors import DeviceError
 from zcachefs.locks import Bell
 from zcachefs.threads import Threads
 
 log = logging.getLogger("zcachefs")
 
-_RETRY_SECONDS = 1.0
-
-
-class Turn:
-    """A lock with a gate before it, so that a busy holder cannot keep a waiter out for ever."""
-
-    def __init__(self) -> None:
-        self._gate = threading.Lock()
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._gate:
-            self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
+_LOOK_SECONDS = 1.0
+"""It looks for work this often unasked: after a fault, and for buffers that have gone idle."""
 
 
 class Worker:
-    """Calls `step` until it returns False whenever woken, and `barrier` on a timer."""
-
-    def __init__(
-        self,
-        bell: Bell,
-        step: Callable[[], bool],
-        barrier: Callable[[], None],
-        interval_seconds: float,
-        report: Callable[[DeviceError], None],
-    ) -> None:
-        self._step = step
-        self._barrier = barrier
-        self._interval_seconds = interval_seconds
-        self._report = report
+    def __init__(self, scheduler: Scheduler, bell: Bell, interval_seconds: float) -> None:
+        """An interval of 0 is no timer."""
+        self._scheduler = scheduler
         self._bell = bell
+        self._interval_seconds = interval_seconds or math.inf
         self._stopping = False
         threads = Threads()
         threads.close()
@@ -56,20 +32,17 @@ class Worker:
         self._job.result()
 
     def _run(self) -> None:
-        period = min(self._interval_seconds or _RETRY_SECONDS, threading.TIMEOUT_MAX)
-        due = time.monotonic() + period
+        due = time.monotonic() + self._interval_seconds
         busy = False
         while not self._stopping:
-            if not busy:
-                self._bell.wait(max(due - time.monotonic(), 0))
+            self._bell.wait(0 if busy else min(max(due - time.monotonic(), 0), _LOOK_SECONDS))
             busy = False
             try:
                 if time.monotonic() >= due:
-                    due = time.monotonic() + period
-                    if self._interval_seconds:
-                        self._barrier()
-                busy = not self._stopping and self._step()
+                    due = time.monotonic() + self._interval_seconds
+                    self._scheduler.sync()
+                busy = not self._stopping and self._scheduler.step()
             except DeviceError as error:
-                self._report(error)
+                self._scheduler.report(error)
             except Exception:
                 log.exception("background work failed")

@@ -54,6 +54,8 @@ def rows(figures: dict[str, Any], rating: float = 1) -> Iterator[tuple[str, str]
 
     objects, wear = figures["objects"], figures["drive_writes_per_day"]
     yield "device", f"{printable(figures['device'])}, {size('size_bytes')}"
+    if figures.get("disk_full"):  # An older service does not say.
+        yield "disk full", f"its file system has room for a cache of {size('capacity_bytes')}"
     yield "policy", printable(figures["policy"])
     fill = figures["live_bytes"] / figures["capacity_bytes"]
     yield "holds", f"{objects:,} objects, {size('live_bytes')} ({fill:.0%})"

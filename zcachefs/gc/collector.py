@@ -8,59 +8,110 @@ from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Owner, Verdict
 from zcachefs.gc.watermarks import Watermarks
 from zcachefs.locks import Lock
+from zcachefs.units import MIB
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 from zcachefs.zstorage.zones import Group
 
 _ZONES_PER_VICTIM = 512
 """Ranking visits every zone, so on a large device one ranking yields several victims."""
+_MOST_LEAD_ZONES, _ZONE_BYTES_A_LEAD_ZONE = 2, 4 * MIB
+"""Smaller zones are reclaimed too soon for anyone to notice the wait."""
 
 
 class Collector:
-    """Every method needs the turn."""
+    """`must_refill` needs the turn; for all else the caller is in charge."""
 
     def __init__(self, storage: ZStorage, owners: Mapping[int, Owner], lock: Lock) -> None:
         self._storage = storage
+        self._zones = storage.zones
         self._owners = owners
         self._lock = lock
         self._collecting = False
+        self.leads = False
+        """It has a thread of its own, so it starts a little before writers would have to wait."""
 
-    def refill(self, watermarks: Watermarks, between: Callable[[], None] = lambda: None) -> None:
-        """Bring the empty zones up to the low watermark, or raise `NoSpaceError`."""
-        zones = self._storage.zones
-        attempts = 2 * zones.data_zone_count
-        # What is reclaimed while the journal is broken, a crash would show as damage.
-        owners = () if self._storage.journal.broken else self._owners.values()
-        while len(zones.empty) < watermarks.low or any(each.is_over_share() for each in owners):
-            self._collecting |= len(zones.empty) < watermarks.low
+    def must_refill(self, watermarks: Watermarks) -> bool:
+        self._collecting |= self._zones.vacant < watermarks.low + self._lead_zones
+        return self._zones.vacant < watermarks.low or self._is_any_over_share()
+
+    def refill(self, watermarks: Watermarks, between: Callable[[], None]) -> None:
+        """Bring the vacant zones up to the low watermark, or raise `NoSpaceError`."""
+        attempts = 2 * self._zones.whole_zone_count
+        while self.must_refill(watermarks):
+            attempts -= 1
+            if attempts and self.collect():
+                between()
+            elif self._zones.space.limit_bytes is not None and self._zones.empty:
+                return  # The next write shows whether there is room after all.
+            else:
+                raise self._all_pinned()
+
+    def make_empty(self, zone_count: int) -> None:
+        """So many, for a checkpoint, or raise `NoSpaceError`."""
+        attempts = 2 * self._zones.whole_zone_count
+        while len(self._zones.empty) < zone_count:
             attempts -= 1
             if not attempts or not self.collect():
-                raise NoSpaceError(
-                    f"{self._storage.device.path} is full of open files; close some and try again"
-                )
-            between()
+                raise self._all_pinned()
 
     def step(self, watermarks: Watermarks) -> bool:
         """Carry a collection that has started on towards the high watermark. False when idle."""
-        empty = self._storage.zones.empty
-        before = len(empty)
-        self._collecting = self._collecting and before < watermarks.high and self.collect()
-        if len(empty) <= before:
+        before = self._zones.vacant
+        wanted = max(watermarks.high, watermarks.low + self._lead_zones)
+        self._collecting = self._collecting and before < wanted and self.collect()
+        if self._zones.vacant <= before:
             self._collecting = False  # Moving a zone to gain nothing can wait until it must.
         return self._collecting
 
     def collect(self) -> bool:
         """Reclaim the cheapest zones. False if no zone can be reclaimed."""
-        victims = self._choose_victims()
-        for zone, regions in victims.items():
-            for region in regions:
+        costs, contents = self._appraise()
+        ranked = sorted((zone for zone in costs if costs[zone] < math.inf), key=costs.__getitem__)
+        for zone in ranked[: 1 + len(costs) // _ZONES_PER_VICTIM]:
+            for region in contents[zone]:
                 self._reclaim(region)
             self._storage.release(zone)
-        return bool(victims)
+        return bool(ranked)
 
-    def _choose_victims(self) -> dict[int, list[Region]]:
-        storage = self._storage
-        contents = {zone: storage.zmap.in_zone(zone) for zone in storage.zones.of(Group.READ)}
+    def free_dead_zones(self) -> None:
+        while dead := [zone for zone, cost in self._appraise()[0].items() if 0 <= cost < 1]:
+            if sum(map(self._evict, dead)) < len(dead):
+                break
+
+    def give_back(self, watermarks: Watermarks) -> None:
+        """There is no room to write, so nothing is rescued, and any zone may have to go."""
+        zones, zmap = self._zones, self._storage.zmap
+        self.free_dead_zones()
+        tried = set[int]()
+        while zones.vacant < watermarks.low:
+            costs = self._appraise()[0] | dict.fromkeys(zones.of(Group.WRITE), math.inf)
+            ranks = [
+                (cost, min((region.id for region in zmap.in_zone(zone)), default=0), zone)
+                for zone, cost in costs.items()
+                if zone not in tried and zones.space.held_in(zone)
+            ]
+            if not ranks:
+                break
+            tried.add(zone := min(ranks)[2])
+            self._evict(zone)
+
+    @property
+    def _lead_zones(self) -> int:
+        return self.leads * min(self._zones.capacity // _ZONE_BYTES_A_LEAD_ZONE, _MOST_LEAD_ZONES)
+
+    def _is_any_over_share(self) -> bool:
+        """What is reclaimed while the journal is broken, a crash would show as damage."""
+        owners = () if self._storage.journal.broken else self._owners.values()
+        return any(each.is_over_share() for each in owners)
+
+    def _all_pinned(self) -> NoSpaceError:
+        path = self._storage.device.path
+        return NoSpaceError(f"{path} is full of open files; close some and try again")
+
+    def _appraise(self) -> tuple[dict[int, float], dict[int, list[Region]]]:
+        """The cost of each read zone, and its regions."""
+        contents = {zone: self._storage.zmap.in_zone(zone) for zone in self._zones.of(Group.READ)}
         costs = dict.fromkeys(contents, 0.0)
         by_owner: defaultdict[int, list[int]] = defaultdict(list)
         for zone, regions in contents.items():
@@ -69,8 +120,7 @@ class Collector:
         for owner, zones in by_owner.items():
             appraisals = self._owners[owner].appraise([contents[zone] for zone in zones])
             costs.update(zip(zones, appraisals, strict=True))
-        ranked = sorted((zone for zone in costs if costs[zone] < math.inf), key=costs.__getitem__)
-        return {zone: contents[zone] for zone in ranked[: 1 + len(costs) // _ZONES_PER_VICTIM]}
+        return costs, contents
 
     def _reclaim(self, region: Region) -> None:
         """Handles the four races of Z-CacheLib's section 6.
@@ -84,10 +134,24 @@ class Collector:
             if storage.zmap.get(region.id) is not region:
                 return
         verdict = owner.reclaim(region)
-        if storage.zmap.get(region.id) is not region:
-            return
-        if verdict is Verdict.DROP or not storage.move(region):
-            with self._lock:
-                storage.drop(region.id)
-                owner.forget(region)
+        if storage.zmap.get(region.id) is region and (
+            verdict is Verdict.DROP or not storage.move(region)
+        ):
+            self._drop(region)
         storage.journal.commit_if_due()
+        storage.turn.offer()
+
+    def _evict(self, zone: int) -> bool:
+        """Without asking its owner, unless that has an `evict` to ask. False if it said no."""
+        self._storage.stop_writing(zone)
+        for region in self._storage.zmap.in_zone(zone):
+            if not getattr(self._owners[region.owner], "evict", self._drop)(region):
+                return False
+        self._storage.release(zone)
+        return True
+
+    def _drop(self, region: Region) -> bool:
+        with self._lock:
+            self._storage.drop(region.id)
+            self._owners[region.owner].forget(region)
+        return True

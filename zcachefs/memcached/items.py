@@ -72,7 +72,8 @@ class Items:
     def expiry(self, seconds: int) -> int:
         """Up to 30 days it is from now, beyond that a Unix time. For 0 it is the default TTL."""
         if seconds > _MOST_RELATIVE_SECONDS:
-            return min(1000 * seconds, attributes.MAX_TTL_MS)
+            left_ms = 1000 * seconds - self.cache.engine.wall_ns() // 10**6
+            return max(self.cache.now_ms() + min(left_ms, attributes.MAX_TTL_MS), _EXPIRED_MS)
         if seconds < 0:
             return _EXPIRED_MS
         ttl_ms = 1000 * seconds or self.cache.default_ttl_ms(self.root)
@@ -119,7 +120,7 @@ class Items:
 
     def changed(self, item: Item, value: bytes) -> Item:
         return Item(
-            value, item.expires_ms, attributes.modified(item.meta, self.cache.now_ms() * 10**6)
+            value, item.expires_ms, attributes.modified(item.meta, self.cache.engine.wall_ns())
         )
 
     def added(self, item: Item, delta: int) -> Item:

@@ -25,6 +25,7 @@ from zcachefs.policies.options import Option
 from zcachefs.policies.records import Hasher, Record, decode
 from zcachefs.policies.table import VersionTable
 from zcachefs.zstorage.checkpoint import Section
+from zcachefs.zstorage.clock import Clock
 from zcachefs.zstorage.device import Geometry
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
@@ -61,7 +62,8 @@ class Environment:
     ram_bytes: int
     """This store's share of `--ram`. It may differ from one start to the next."""
     hasher: Hasher
-    clock: Callable[[], float]
+    clock: Clock
+    """Called, it gives the seconds by which values expire. They never go back."""
     random: Random
     counters: Counters
     catalog: Catalog
@@ -76,7 +78,7 @@ class Environment:
 
     @property
     def now_ms(self) -> int:
-        return int(self.clock() * 1000)
+        return self.clock.now_ms()
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,12 @@ class StoreStats:
 
 
 class Store(Owner, Protocol):
+    """A full disk under an image lowers `ZStorage.capacity_bytes`, and room raises it again.
+
+    A store that sizes something by that may have a method `fit`, which is called with the turn
+    whenever it may have changed. GC then also drops regions without asking `reclaim` first.
+    """
+
     def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
         """The newest version, even an expired one; it counts as a use. No lock is held.
 
@@ -141,7 +149,8 @@ class Store(Owner, Protocol):
         """The state to checkpoint, in blobs of modest size; see rule 3.
 
         Called with the turn and the lock. The result is iterated with the turn alone, so the bulk
-        should come from a generator; what is in memory may change meanwhile.
+        should come from a generator; what is in memory may change meanwhile. Other work waits for
+        that, unless the result is small or a list.
         """
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:

@@ -33,6 +33,7 @@ _GAUGES = [
     ("objects", "objects", "Keys held."),
     ("live_bytes", "live_bytes", "Bytes of the records held."),
     ("capacity_bytes", "capacity_bytes", "Bytes that the data zones can hold."),
+    ("disk_full", "disk_full", "1 while a full file system keeps the image smaller."),
     ("index_bytes", "index_bytes", "Memory that the index takes."),
     ("write_amplification_ratio", "write_amplification", "Device bytes for each client byte."),
 ]

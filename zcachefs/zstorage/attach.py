@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
-from zcachefs.errors import DamageError, DeviceError, FormatError, UsageError, device_error
+from zcachefs.errors import DamageError, FormatError, UsageError, failing_as
 from zcachefs.units import GIB, MIB, format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Device, Geometry
 from zcachefs.zstorage.emulated import EmulatedDevice
@@ -17,11 +17,17 @@ from zcachefs.zstorage.superblock import MAGIC, Superblock
 from zcachefs.zstorage.zoned import ZonedMedium
 
 DEFAULT_IMAGE_SIZE = GIB
+_UNFINISHED = b"an unfinished zcachefs image\n".ljust(PAGE_BYTES, b"\0")
+"""An image's first write. Its last, the first superblock, goes over it and so makes it a cache."""
 
 
 def is_new(path: str) -> bool:
-    """True where a cache may be made unasked: nothing is there, or an empty file."""
-    return not os.path.exists(path) or (os.path.isfile(path) and os.path.getsize(path) == 0)
+    """True where a cache may be made unasked: nothing is there, or an empty or unfinished image."""
+    if not os.path.isfile(path):
+        return not os.path.exists(path)
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read(PAGE_BYTES) in (b"", _UNFINISHED)
+    return False
 
 
 def attach(
@@ -52,7 +58,7 @@ def attach(
                 "and with --force destroys what it holds"
             )
         geometry = superblock.geometry
-        if medium.size_bytes < geometry.size_bytes:
+        if medium.is_block_device and medium.size_bytes < geometry.size_bytes:
             raise FormatError(
                 f"{path} is {format_size(medium.size_bytes)} long, but was formatted as "
                 f"{format_size(geometry.size_bytes)}; format it again with --force"
@@ -91,7 +97,7 @@ def claim(
             on_failure.callback(os.unlink, path)
         zoned = ZonedMedium.open(medium) if medium.queue.zoned else None
         if not force:
-            with _failing_as(f"cannot read {path}"):
+            with failing_as(f"cannot read {path}"):
                 _refuse_unless_blank(medium, zoned)
         if medium.is_block_device and (size or 0) > medium.size_bytes:
             raise UsageError(
@@ -101,29 +107,28 @@ def claim(
         if zoned:
             geometry = zoned.choose_geometry(size, zone_size, zone_capacity)
         else:
-            size = (medium.size_bytes or DEFAULT_IMAGE_SIZE) if size is None else size
+            if size is None:
+                size = medium.size_bytes if medium.size_bytes > PAGE_BYTES else DEFAULT_IMAGE_SIZE
             geometry = choose_geometry(size, zone_size, zone_capacity)
         vet(geometry)
         if not medium.is_block_device:
-            with _failing_as(f"cannot make {path} {format_size(geometry.size_bytes)}"):
-                # The first step fails, if any does, while the old bytes are still there.
-                for length in (geometry.size_bytes, 0, geometry.size_bytes):
-                    os.ftruncate(medium.fd, length)
+            with failing_as(f"cannot make {path} {format_size(geometry.size_bytes)}"):
+                _make_image(medium, geometry.size_bytes)
         elif force:
-            with _failing_as(f"cannot erase {path}"):
+            with failing_as(f"cannot erase {path}"):
                 _erase_old_owner(medium, zoned, geometry)
         yield zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
         on_failure.pop_all()
 
 
-@contextmanager
-def _failing_as(what: str) -> Iterator[None]:
-    try:
-        yield
-    except DeviceError:
-        raise
-    except OSError as error:
-        raise device_error(what, error) from error
+def _make_image(medium: Medium, size_bytes: int) -> None:
+    """At every instant the file is what it was, or `is_new`."""
+    if medium.size_bytes:  # If the size is too much, this fails while the old bytes are there.
+        medium.resize(max(size_bytes, medium.size_bytes))
+        medium.resize(0)
+    medium.write(0, _UNFINISHED)
+    medium.flush()
+    medium.resize(size_bytes)
 
 
 def _superblocks(medium: Medium, zoned: ZonedMedium | None) -> Iterator[tuple[int, Superblock]]:
@@ -166,7 +171,9 @@ def _erase_old_owner(medium: Medium, zoned: ZonedMedium | None, geometry: Geomet
 
 def _refuse_unless_blank(medium: Medium, zoned: ZonedMedium | None) -> None:
     path = medium.path
-    if not medium.is_block_device and _reads_as_zeros(medium):
+    if not medium.is_block_device and (
+        medium.read(0, PAGE_BYTES) == _UNFINISHED or _reads_as_zeros(medium)
+    ):
         return
     if _starts_with_magic(medium):
         raise FormatError(f"{path} already holds a cache; --force empties it")

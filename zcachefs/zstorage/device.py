@@ -61,7 +61,10 @@ class Zone:
 
 
 class Device(ABC):
-    """Reads may come from any thread at any time; all else from one thread at a time."""
+    """Reads may come from any thread at any time; all else from one thread at a time.
+
+    But while one flushes, or resets a full zone, another may work on other zones.
+    """
 
     def __init__(self, path: str, geometry: Geometry, zones: list[Zone]) -> None:
         self.path = path
@@ -77,6 +80,11 @@ class Device(ABC):
         """The back end's own read, for a caller that has checked the range and the result."""
         self.is_direct = True
         """No page cache lies between."""
+        self.is_sparse = False
+        """It has blocks only where it was written or reserved."""
+        self.owner_uid = 0
+        self.size_bytes = geometry.size_bytes
+        """Less than the geometry's for an image that has lost its tail."""
 
     @property
     def open_zones(self) -> list[int]:
@@ -117,12 +125,15 @@ class Device(ABC):
         end = offset + len(data)
         self._note(zone, end, Condition.FULL if end == state.capacity else Condition.OPEN)
 
-    def reset(self, zone: int) -> None:
-        """Empty a zone and give its space back. Its old bytes may stay readable."""
+    def reset(self, zone: int, keep_bytes: int = 0) -> None:
+        """Empty a zone and give its space back, but for its first bytes if the device is sparse.
+
+        Its old bytes may stay readable.
+        """
         if self.zones[zone].condition is Condition.UNUSABLE:
             raise self._refusal(zone, "it is unusable")
         with self._changing(zone, "reset"):
-            self._reset(zone)
+            self._reset(zone, keep_bytes * self.is_sparse)
         self._note(zone, 0, Condition.EMPTY)
 
     def finish(self, zone: int) -> None:
@@ -165,8 +176,25 @@ class Device(ABC):
         except OSError as error:
             raise device_error(f"cannot flush {self.path}", error) from error
 
+    def is_cut_before(self, zone: int, offset: int) -> bool:
+        return zone * self.geometry.zone_size + offset > self.size_bytes
+
+    def identity(self) -> str | None:
+        """Tells it from every other device of this machine; None if it cannot be opened again."""
+        return None
+
+    def free_bytes(self) -> int | None:
+        """On the file system under a sparse device, if that can be told."""
+        return None
+
     def reserve(self, zone: int, offset: int, length: int) -> None:  # noqa: B027
-        """A hint: writes to this range should succeed even if the medium runs out of room."""
+        """Get a sparse device blocks for this range, if it can. Raises `DiskFullError`."""
+
+    def regrow(self) -> None:  # noqa: B027
+        """Give an image that has lost its tail its size again."""
+
+    def limit_backlog(self, size_bytes: int) -> None:  # noqa: B027
+        """A hint: wait until a flush would have no more than this to write."""
 
     def prefetch(self, position: int, length: int) -> None:  # noqa: B027
         """A hint: this range will be read soon."""
@@ -184,7 +212,7 @@ class Device(ABC):
     def _write(self, position: int, data: Bytes) -> None: ...
 
     @abstractmethod
-    def _reset(self, zone: int) -> None: ...
+    def _reset(self, zone: int, keep_bytes: int) -> None: ...
 
     @abstractmethod
     def _flush(self) -> None: ...

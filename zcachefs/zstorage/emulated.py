@@ -1,34 +1,38 @@
 """Zones laid over a sparse file or an ordinary block device."""
 
-from zcachefs.zstorage.device import Bytes, Device, Geometry, Zone
-from zcachefs.zstorage.medium import Medium
+from zcachefs.errors import failing_as
+from zcachefs.zstorage.device import PAGE_BYTES, Geometry, Zone
+from zcachefs.zstorage.medium import Medium, MediumDevice
 
 
-class EmulatedDevice(Device):
+class EmulatedDevice(MediumDevice):
     def __init__(self, medium: Medium, geometry: Geometry) -> None:
         zones = [Zone.of_plain_medium(geometry.zone_capacity) for _ in range(geometry.zone_count)]
-        super().__init__(medium.path, geometry, zones)
-        self._medium = medium
-        self.read_at = medium.read
-        self.is_direct = medium.is_direct
+        super().__init__(medium, geometry, zones)
+        self.is_sparse = not medium.is_block_device
+        self.size_bytes = min(medium.size_bytes // PAGE_BYTES * PAGE_BYTES, geometry.size_bytes)
+        for number in range(self.size_bytes // geometry.zone_size, geometry.zone_count):
+            left_bytes = max(self.size_bytes - number * geometry.zone_size, 0)
+            zones[number].written = min(left_bytes, geometry.zone_capacity)
+
+    def free_bytes(self) -> int | None:
+        return self._medium.free_bytes() if self.is_sparse else None
+
+    def reserve(self, zone: int, offset: int, length: int) -> None:
+        with failing_as(f"cannot reserve room for the metadata of {self.path}"):
+            self._medium.allocate(zone * self.geometry.zone_size + offset, length)
+
+    def regrow(self) -> None:
+        with failing_as(f"cannot restore the size of {self.path}"):
+            self._medium.resize(self.geometry.size_bytes)
+        self.size_bytes = self.geometry.size_bytes
+
+    def limit_backlog(self, size_bytes: int) -> None:
+        self._medium.writeback.limit(size_bytes)
 
     def prefetch(self, position: int, length: int) -> None:
         self._medium.prefetch(position, length)
 
-    def reserve(self, zone: int, offset: int, length: int) -> None:
-        self._medium.allocate(zone * self.geometry.zone_size + offset, length)
-
-    def close(self) -> None:
-        self._medium.close()
-
-    def _read(self, position: int, length: int) -> bytes:
-        return self._medium.read(position, length)
-
-    def _write(self, position: int, data: Bytes) -> None:
-        self._medium.write(position, data)
-
-    def _reset(self, zone: int) -> None:
-        self._medium.discard(zone * self.geometry.zone_size, self.geometry.zone_size)
-
-    def _flush(self) -> None:
-        self._medium.flush()
+    def _reset(self, zone: int, keep_bytes: int) -> None:
+        size = self.geometry.zone_size
+        self._medium.discard(zone * size + keep_bytes, size - keep_bytes)

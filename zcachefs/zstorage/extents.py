@@ -19,7 +19,7 @@ HEADER_BYTES = 4 + _FIELDS.size
 class Extent(NamedTuple):
     payload_crc: int
     log_id: int
-    """The log in force when it was written: recovery believes no other extent."""
+    """The log in force when it was written: recovery believes no extent from before its own."""
     stamp: int
     """A sequence number, above that of every record inside."""
     region: int

@@ -19,6 +19,7 @@ _FIELDS = struct.Struct("<QIIBBxx")
 _BODY_AT = 4 + _FIELDS.size
 BODY_BYTES = PAGE_BYTES - _BODY_AT
 MAX_DATA_PAGES = 32
+MAX_PAYLOAD_BYTES = MAX_DATA_PAGES * BODY_BYTES
 MIN_FRAME_BYTES = 2 * PAGE_BYTES
 
 
@@ -26,7 +27,7 @@ class Kind(IntEnum):
     CHECKPOINT = 1
     """Part of the checkpoint that opens the log."""
     COMMIT = 2
-    """The checkpoint is whole."""
+    """As JOURNAL, and the checkpoint is whole."""
     STOP = 3
     """As COMMIT, and if nothing follows, the cache was stopped cleanly."""
     JOURNAL = 4
@@ -87,7 +88,7 @@ class FrameReader:
                 first
                 and (first.first_page, first.number) == (offset // PAGE_BYTES, number)
                 and log_id in (None, first.log_id)
-                and first.payload_bytes <= MAX_DATA_PAGES * BODY_BYTES
+                and first.payload_bytes <= MAX_PAYLOAD_BYTES
             ):
                 break
         else:

@@ -9,13 +9,16 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error
-from zcachefs.linux import KEEP_SIZE, PUNCH_HOLE, fallocate, start_writeback
+from zcachefs.linux import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.zstorage import direct_io, holders
-from zcachefs.zstorage.device import PAGE_BYTES, Bytes
+from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
 from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
+from zcachefs.zstorage.writeback import Writeback
 
-_WRITEBACK_BYTES = 1 << 18
+_WRITEBACK_BYTES = 1 << 16
+_PUNCH_BYTES = 1 << 23
+"""At a time, since writes to the file wait meanwhile."""
 _BLKRRPART = 0x125F
 _BLKDISCARD = 0x1277
 
@@ -31,6 +34,7 @@ class Medium:
         self.on_close = ExitStack()
         """What must be let go of before the descriptor is."""
         self._owner_pid = os.getpid()
+        self.writeback = Writeback(self.fd)
         try:
             status = os.fstat(self.fd)
             self.is_block_device = stat.S_ISBLK(status.st_mode)
@@ -75,14 +79,14 @@ class Medium:
             return
         view = memoryview(data)
         while view:
-            done = os.pwrite(self.fd, view, position)
-            view, position = view[done:], position + done
+            view = view[os.pwrite(self.fd, view, position + len(data) - len(view)) :]
         if len(data) >= _WRITEBACK_BYTES and self._is_lasting():
-            start_writeback(self.fd, position - len(data), len(data))
+            self.writeback.start(position, len(data))
 
     def flush(self) -> None:
         if self._is_lasting():
             os.fdatasync(self.fd)
+            self.writeback.raise_failure()
 
     def discard(self, position: int, length: int) -> None:
         """Give space back where the medium can; nothing relies on the range reading as zeros."""
@@ -90,7 +94,9 @@ class Medium:
             if self.is_block_device:
                 fcntl.ioctl(self.fd, _BLKDISCARD, struct.pack("QQ", position, length))
             else:
-                fallocate(self.fd, PUNCH_HOLE, position, length)
+                for start in range(0, length, _PUNCH_BYTES):
+                    size = min(length - start, _PUNCH_BYTES)
+                    fallocate(self.fd, PUNCH_HOLE, position + start, size)
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.ENOSPC):
                 raise
@@ -101,10 +107,29 @@ class Medium:
             fcntl.ioctl(self.fd, _BLKRRPART)
 
     def allocate(self, position: int, length: int) -> None:
-        """Claim a range of a sparse file ahead of writing it, if there is room."""
-        if not self.is_block_device:
-            with suppress(OSError):
-                fallocate(self.fd, KEEP_SIZE, position, length)
+        """Claim a range of a sparse file ahead of writing it, if its file system can."""
+        try:
+            fallocate(self.fd, KEEP_SIZE, position, length)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
+
+    def resize(self, size_bytes: int) -> None:
+        os.ftruncate(self.fd, size_bytes)
+
+    def free_bytes(self) -> int | None:
+        """On a file's file system, for this user."""
+        with suppress(OSError):
+            figures = os.fstatvfs(self.fd)
+            blocks = figures.f_bavail if os.geteuid() else figures.f_bfree
+            return blocks * figures.f_frsize if figures.f_blocks else None
+        return None
+
+    def identity(self) -> str | None:
+        status = os.fstat(self.fd)
+        if self.is_block_device:
+            return f"device-{status.st_rdev}"
+        return f"image-{status.st_dev}.{status.st_ino}" if status.st_nlink else None
 
     def close(self) -> None:
         if self.fd < 0:
@@ -118,7 +143,7 @@ class Medium:
 
     def _is_lasting(self) -> bool:
         """No crash spares a file that has no name."""
-        return self.is_block_device or os.fstat(self.fd).st_nlink > 0
+        return self.identity() is not None
 
     def _lock(self, kind: int) -> None:
         try:
@@ -134,6 +159,32 @@ class Medium:
             raise UsageError(
                 f"the file system of {self.path} has no direct I/O; leave --direct out"
             ) from None
+
+
+class MediumDevice(Device):
+    """What the back ends over a `Medium` have in common."""
+
+    def __init__(self, medium: Medium, geometry: Geometry, zones: list[Zone]) -> None:
+        super().__init__(medium.path, geometry, zones)
+        self._medium = medium
+        self.read_at = medium.read
+        self.is_direct = medium.is_direct
+        self.owner_uid = os.fstat(medium.fd).st_uid
+
+    def identity(self) -> str | None:
+        return self._medium.identity()
+
+    def close(self) -> None:
+        self._medium.close()
+
+    def _read(self, position: int, length: int) -> bytes:
+        return self._medium.read(position, length)
+
+    def _write(self, position: int, data: Bytes) -> None:
+        self._medium.write(position, data)
+
+    def _flush(self) -> None:
+        self._medium.flush()
 
 
 def _open(path: str, access: int, create: bool) -> int:

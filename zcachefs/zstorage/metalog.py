@@ -4,20 +4,18 @@ A log starts after the superblock in one of the two anchor zones and runs on int
 it needs. Each checkpoint starts a new log in the other anchor.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from zcachefs.counters import WriteCause
 from zcachefs.errors import DamageError
-from zcachefs.units import MIB
 from zcachefs.zstorage import frames
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device
 from zcachefs.zstorage.frames import BODY_BYTES, MAX_DATA_PAGES, MIN_FRAME_BYTES, FrameReader, Kind
 from zcachefs.zstorage.superblock import Superblock
 from zcachefs.zstorage.zones import Group, Zones
 
-_RESERVE_AHEAD_BYTES = MIB
-"""Claimed ahead of the log, so that barriers go on when an image's file system fills."""
+_BARRIER_KINDS = Kind.JOURNAL_PART, Kind.JOURNAL, Kind.COMMIT, Kind.STOP
 
 
 class LogWriter:
@@ -27,12 +25,12 @@ class LogWriter:
         self.log_id = log_id
         """A generation in the upper 32 bits, and a random number in the lower."""
         self.chain = chain
-        self._reserved = 0
+        self.journal_bytes = 0
 
     @classmethod
     def start(cls, zones: Zones, superblock: Superblock, anchor: int, log_id: int) -> "LogWriter":
         """Erase an anchor and write its superblock afresh."""
-        zones.reset(anchor)
+        zones.reset(anchor, keep_bytes=zones.anchor_bytes)
         zones.append(anchor, superblock.encode(), "checkpoint")
         return cls(zones, superblock.salt, log_id, [anchor])
 
@@ -41,38 +39,28 @@ class LogWriter:
         if self._zones.room(self.chain[-1]) < 2 * MIN_FRAME_BYTES:
             full = self.chain[-1]
             self.chain.append(self._zones.take(Group.METADATA))
-            self._reserved = 0
             self._write(full, Kind.LINK, self.chain[-1].to_bytes(4, "little"), cause)
             self._zones.device.finish(full)
-            self._zones.device.flush()
+            self._zones.flush()
         pages = (self._zones.room(self.chain[-1]) - MIN_FRAME_BYTES) // PAGE_BYTES - 1
         return min(pages, MAX_DATA_PAGES) * BODY_BYTES
 
     def append(self, kind: Kind, payload: Bytes, cause: WriteCause) -> int:
         """Write one frame, and return its size."""
         self.next_payload_bytes(cause)
-        zone = self.chain[-1]
-        state = self._zones.device.zones[zone]
-        wanted = min(state.written + _RESERVE_AHEAD_BYTES, state.capacity)
-        if kind is not Kind.VOID and self._reserved < min(wanted, state.written + MIB // 2):
-            self._zones.device.reserve(zone, state.written, wanted - state.written)
-            self._reserved = wanted
-        return self._write(zone, kind, payload, cause)
+        return self._write(self.chain[-1], kind, payload, cause)
 
-    def append_journal(self, entries: bytes) -> int:
-        """Write a barrier's entries durably, and return the bytes that took.
-
-        Each frame is flushed before the next, so a crash can tear only the log's last frame.
-        """
-        written = 0
+    def append_barrier(
+        self, entries: bytes, last: Kind, cause: WriteCause, flush: Callable[[], None]
+    ) -> None:
+        """Each frame is flushed before the next, so a crash can tear only the log's last frame."""
         rest = memoryview(entries)
         while rest:
-            size = self.next_payload_bytes("journal")
-            kind = Kind.JOURNAL if len(rest) <= size else Kind.JOURNAL_PART
-            written += self.append(kind, rest[:size], "journal")
-            self._zones.device.flush()
+            size = self.next_payload_bytes(cause)
+            kind = last if len(rest) <= size else Kind.JOURNAL_PART
+            self.journal_bytes += self.append(kind, rest[:size], cause)
+            flush()
             rest = rest[size:]
-        return written
 
     def _write(self, zone: int, kind: Kind, payload: Bytes, cause: WriteCause) -> int:
         offset = self._zones.device.zones[zone].written
@@ -89,6 +77,7 @@ class SavedLog:
     chain: list[int]
     log_id: int = 0
     end: int = PAGE_BYTES
+    journal_bytes: int = 0
     committed: bool = False
     stopped: bool = False
     damaged: bool = False
@@ -105,9 +94,9 @@ class SavedLog:
 
     def barriers(self) -> Iterator[bytes]:
         parts = []
-        for kind, payload in self._payloads(Kind.JOURNAL, Kind.JOURNAL_PART):
+        for kind, payload in self._payloads(*_BARRIER_KINDS):
             parts.append(payload)
-            if kind == Kind.JOURNAL:
+            if payload and kind != Kind.JOURNAL_PART:  # Format 1 ends a checkpoint with none.
                 yield b"".join(parts)
                 parts.clear()
 
@@ -142,6 +131,7 @@ def _survey(device: Device, salt: int, anchor: int) -> SavedLog:
         if frame is None:
             log.damaged = log.committed and (
                 reader.read_errors > errors_before
+                or device.is_cut_before(zone, log.end + MIN_FRAME_BYTES)
                 or reader.has_later_frame(zone, log.end, log.log_id)
             )
             return log
@@ -150,6 +140,7 @@ def _survey(device: Device, salt: int, anchor: int) -> SavedLog:
         if frame.repaired:
             log.repaired.append((zone, log.end))
         log.end += frame.size_bytes
+        log.journal_bytes += frame.size_bytes * (frame.kind in _BARRIER_KINDS)
         log.stopped = frame.kind == Kind.STOP
         log.committed |= frame.kind in (Kind.COMMIT, Kind.STOP)
         if frame.kind == Kind.VOID:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import count
+from typing import Any
 
 from zcachefs.errors import DamageError, DeviceError
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
@@ -32,7 +33,8 @@ def snapshot(storage: ZStorage) -> Section:
         "tick": storage.tick,
         "streams": streams,
         "failed": sorted(storage.zones.failed),
-        "empty": list(storage.zones.empty),
+        "empty": [zone for zone in storage.zones.empty if zone not in storage.zones.spare],
+        "follows": 0 if storage.journal.broken else storage.journal.log_id,
     }
     return [to_json(state), b"".join(region.encode() for region in storage.zmap.regions())]
 
@@ -48,12 +50,19 @@ class _Tail:
 
 @dataclass
 class Recovery:
-    """Call `load`, `note` for each barrier, and `scan`, none of which writes; then `settle`."""
+    """Call `load`, go through `barriers`, and `scan`, none of which writes; then `settle`."""
 
     storage: ZStorage
     log: SavedLog
     checkpointed: dict[int, int] = field(default_factory=dict)
     """The length of each region at the checkpoint."""
+    counters: dict[str, Any] | None = None
+    """As of the last barrier."""
+    _mark: int | None = None
+    _runtime_directory: str = ""
+    _follows: int = 0
+    """The log that was in force while the checkpoint was written."""
+    _cut_stamp: int = 0
     _regions: dict[int, Region] = field(default_factory=dict)
     _tails: dict[tuple[int, int], _Tail] = field(default_factory=dict)
     _empty: list[int] = field(default_factory=list)
@@ -65,7 +74,8 @@ class Recovery:
         storage = self.storage
         with decoding("the zMap"):
             state = json.loads(next(section))
-            storage.sequence.last = int(state["sequence"])
+            storage.sequence.last = self._cut_stamp = int(state["sequence"])
+            self._follows = int(state.get("follows", 0))
             storage.tick = int(state["tick"])
             storage.zones.failed = {self._checked(zone, 0) for zone in state["failed"]}
             self._next_region = int(state["next_region"])
@@ -77,18 +87,26 @@ class Recovery:
                 self._regions[region.id] = region
                 self.checkpointed[region.id] = region.length
 
-    def note(self, barrier: Barrier) -> None:
-        self._saw(barrier.sequence)
-        self._durable_stamp = max(self._durable_stamp, barrier.durable_stamp)
-        for kind, payload in barrier.events:
-            if kind == Event.REGION_DROPPED:
-                self._dropped.add(int.from_bytes(payload[:8], "little"))
+    def barriers(self) -> Iterator[Barrier]:
+        """Those in the log, then what a process that died had not yet committed."""
+        for barrier in map(Barrier.decode, self.log.barriers()):
+            self._note(barrier)
+            yield barrier
+        mark = self.storage.superblock.cache_id if self._mark is None else self._mark
+        if left := self.storage.journal.left_pending(mark, self._runtime_directory):
+            self.log.stopped = False
+            self._note(left)
+            yield left
 
     def scan(self) -> None:
         """Find what was written since the checkpoint, and fill the zMap."""
         storage = self.storage
         for zone in self.log.chain:
             storage.zones.groups[zone] = Group.METADATA
+            is_last = zone == self.log.chain[-1]
+            storage.zones.space.hold(
+                zone, self.log.end if is_last else storage.zones.whole_capacity
+            )
         if not self.log.stopped:
             self._scan_zones()
             self._next_region = max([self._next_region, *self._regions, *self._dropped])
@@ -97,9 +115,13 @@ class Recovery:
         storage.sequence.last = storage.sequence.take() + (0 if self.log.stopped else SECOND)
         storage.new_region_id = count(self._next_region).__next__
         for region in self._regions.values():
+            there = storage.device.zones[region.zone].written - region.offset
+            if storage.device.is_cut_before(region.zone, region.offset + region.length):
+                region.length = max(there, 0)
             usable = storage.zones.groups[region.zone] is Group.READ
             if usable and region.length and region.id not in self._dropped:
                 storage.zmap.place(region)
+                storage.zones.space.hold(region.zone, region.offset + region.length)
 
     def survey(self) -> None:
         """Sort the zones into the groups that `settle` would, without touching the device."""
@@ -128,7 +150,7 @@ class Recovery:
             device.finish(zone)
         storage.journal.resume(self.log)
         for zone, (key, tail) in resumed.items():
-            if device.adopt(zone, tail.written):
+            if not device.is_cut_before(zone, tail.written) and device.adopt(zone, tail.written):
                 zones.groups[zone] = Group.WRITE
                 storage.stream(*key).zone = zone
             else:
@@ -145,6 +167,26 @@ class Recovery:
             else:
                 zones.release(zone)
 
+    def _note(self, barrier: Barrier) -> None:
+        storage = self.storage
+        self._saw(barrier.sequence)
+        self._durable_stamp = max(self._durable_stamp, barrier.durable_stamp)
+        for kind, payload in barrier.events:
+            if kind == Event.REGION_DROPPED:
+                self._dropped.add(int.from_bytes(payload[:8], "little"))
+            elif kind == Event.CLOCK:
+                storage.clock.restore(payload)
+            elif kind == Event.ERAS:
+                storage.sequence.restore(payload)
+            elif kind == Event.STATE:
+                with decoding("the journal's state"):
+                    state = json.loads(payload)
+                    self.counters, self._mark = state["counters"], int(state["mark"]) % 2**64
+                    self._runtime_directory = str(state["runtime"])
+                    limit = state["limit"]
+                    storage.zones.space.limit_bytes = None if limit is None else int(limit)
+                    storage.zones.fit()
+
     def _scan_zones(self) -> None:
         resume_at = {tail.zone: tail.written for tail in self._tails.values()}
         found: list[tuple[int, Region]] = []
@@ -160,7 +202,9 @@ class Recovery:
                 del self._tails[key]
         for region in list(self._regions.values()):
             end = region.offset + region.length
-            if region.zone in rewritten or end > self.storage.device.zones[region.zone].written:
+            is_cut = self.storage.device.is_cut_before(region.zone, end)
+            is_lost = end > self.storage.device.zones[region.zone].written and not is_cut
+            if region.zone in rewritten or is_lost:
                 del self._regions[region.id]
         # A moved region may be here twice: take the newer copy unless the crash cut it short.
         for _, region in sorted(found, key=lambda pair: pair[0]):
@@ -192,10 +236,10 @@ class Recovery:
 
     def _extent_at(self, zone: int, at: int) -> Extent | None:
         extent = Extent.decode(self._read(zone, at, HEADER_BYTES), self.storage.salt)
-        written = self.storage.device.zones[zone].written
-        if extent and extent.log_id == self.log.log_id and at + extent.size_bytes <= written:
-            return extent
-        return None
+        if not extent or at + extent.size_bytes > self.storage.device.zones[zone].written:
+            return None
+        is_meanwhile = extent.log_id == self._follows != 0 and extent.stamp > self._cut_stamp
+        return extent if is_meanwhile or extent.log_id == self.log.log_id else None
 
     def _is_whole(self, extent: Extent, zone: int, at: int) -> bool:
         """Only an extent that may not have been flushed can be torn."""

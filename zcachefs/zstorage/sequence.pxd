@@ -1,8 +1,12 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 
 cdef class Sequence:
-    cdef object clock
+    cdef object wall
+    cdef list eras
+    cdef int64_t skew
     cdef public uint64_t last
+    cdef public object on_era
 
     cpdef uint64_t take(self, uint64_t count=*) except 0
+    cdef begin_era(self, int64_t second, int64_t skew)

@@ -7,7 +7,7 @@ from zcachefs.counters cimport Counters
 
 
 cdef class ZStorage:
-    cdef readonly object device, superblock, sequence, warnings, zones, zmap, journal
+    cdef readonly object device, superblock, clock, sequence, warnings, turn, zones, zmap, journal
     cdef readonly Counters counters
     cdef readonly dict streams
     cdef readonly uint32_t salt

@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
 from zcachefs.counters import Counters, Warnings, WriteCause
-from zcachefs.errors import DamageError, DeviceError, NoSpaceError, device_error
+from zcachefs.errors import DamageError, DeviceError, DiskFullError, NoSpaceError, device_error
 from zcachefs.units import round_up
+from zcachefs.zstorage.clock import Clock
 from zcachefs.zstorage.device import PAGE_BYTES, Device
 from zcachefs.zstorage.extents import HEADER_BYTES, Extent, payload_crc
 from zcachefs.zstorage.journal import Event, Journal
@@ -37,17 +39,19 @@ class ZStorage:
     """`read`, `drop`, `room` and `new_region_id` are for any thread; the rest needs the turn."""
 
     def __init__(
-        self, device: Device, superblock: Superblock, sequence: Sequence, counters: Counters
+        self, device: Device, superblock: Superblock, clock: Clock, counters: Counters
     ) -> None:
         self.device = device
         self.superblock = superblock
         self.salt = superblock.salt
-        self.sequence = sequence
+        self.clock = clock
+        self.sequence = Sequence(clock.wall)
         self.counters = counters
         self.warnings = Warnings()
         self.zones = Zones(device, superblock.anchors, counters)
+        self.turn = self.zones.turn
         self.zmap = ZMap()
-        self.journal = Journal(self.zones, superblock, sequence)
+        self.journal = Journal(self.zones, superblock, self.sequence, clock)
         self.streams: dict[tuple[int, int], Stream] = {}
         self.new_region_id: Callable[[], int] = count(1).__next__
         self._region_of, self._read_at = self.zmap.get, device.read_at
@@ -64,8 +68,7 @@ class ZStorage:
 
     def room(self, stream: Stream, queued_bytes: int = 0) -> int:
         """What the stream's zone should have left after `queued_bytes` more; size regions by it."""
-        zone = stream.zone
-        room = (0 if zone is None else self.zones.room(zone)) - queued_bytes
+        room = self._room_in(stream.zone) - queued_bytes
         return room if room > 0 else room % self.zones.capacity or self.zones.capacity
 
     def read(self, region_id: int, offset: int, length: int) -> bytes | None:
@@ -181,11 +184,17 @@ class ZStorage:
     def release(self, zone: int) -> None:
         """Reset a read zone that holds no region, once what replaces its contents is durable."""
         assert not self.zmap.in_zone(zone)
+        if not self.journal.broken:
+            with suppress(DiskFullError):  # It breaks the journal, and needs this zone to mend.
+                self.journal.commit()
         if self.journal.broken:
-            self.device.flush()  # No barrier has succeeded since it broke, so none is betrayed.
-        else:
-            self.journal.commit()
+            self.zones.flush()  # No barrier has succeeded since it broke, so none is betrayed.
         self.zones.release(zone)
+
+    def stop_writing(self, zone: int) -> None:
+        for stream in self.streams.values():
+            if stream.zone == zone:
+                self._leave_zone(stream)
 
     def can_extend(self, stream: Stream, region: Region, size: int) -> bool:
         return (
@@ -223,8 +232,16 @@ class ZStorage:
         with memoryview(buffer)[: extent.size_bytes] as data:
             return self.zones.append(stream.zone, data, cause, padding)
 
+    def _room_in(self, zone: int | None) -> int:
+        """For new regions. One that was begun before the cache shrank may grow past it."""
+        if zone is None:
+            return 0
+        unused_bytes = self.zones.whole_capacity - self.zones.capacity
+        return max(self.zones.room(zone) - unused_bytes, 0)
+
     def _zone_with_room(self, stream: Stream, size: int) -> int:
-        if stream.zone is not None and self.zones.room(stream.zone) < size:
+        is_begun = stream.zone is not None and self.device.zones[stream.zone].written
+        if is_begun and self._room_in(stream.zone) < size:
             self._leave_zone(stream)
         if stream.zone is None:
             writing = {each.zone: each for each in self.streams.values() if each.zone is not None}

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 from zcachefs.errors import DeviceError, FormatError, UsageError, device_error
 from zcachefs.units import format_size
-from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Device, Geometry, Zone
+from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Geometry, Zone
 from zcachefs.zstorage.geometry import MIN_ZONE_CAPACITY, MIN_ZONES, check_zone_count
 from zcachefs.zstorage.libzbd import Drive, Operation, ZoneReport, ZoneState
-from zcachefs.zstorage.medium import Medium
+from zcachefs.zstorage.medium import Medium, MediumDevice
 
 log = logging.getLogger(__name__)
 
@@ -123,14 +123,13 @@ class ZonedMedium:
         return Geometry(zone_count, drive.zone_size, capacity, max_open, max_active)
 
 
-class ZonedDevice(Device):
+class ZonedDevice(MediumDevice):
     """Conventional zones have no write pointer, so they are emulated as on an image."""
 
     def __init__(self, whole: ZonedMedium, geometry: Geometry) -> None:
         reports = whole.reports[: geometry.zone_count]
         zones = [_zone(report, geometry.zone_capacity) for report in reports]
-        super().__init__(whole.medium.path, geometry, zones)
-        self._medium = whole.medium
+        super().__init__(whole.medium, geometry, zones)
         self._drive = whole.drive
         self._with_unused_tail = {
             number
@@ -138,24 +137,15 @@ class ZonedDevice(Device):
             if not zone.emulated and zone.capacity < report.capacity
         }
 
-    def close(self) -> None:
-        self._medium.close()
-
-    def _read(self, position: int, length: int) -> bytes:
-        return self._medium.read(position, length)
-
     def _write(self, position: int, data: Bytes) -> None:
         self._medium.write(position, data)
         zone, offset = divmod(position, self.geometry.zone_size)
         if zone in self._with_unused_tail and offset + len(data) == self.zones[zone].capacity:
             self._finish(zone)  # Full to us; the drive would go on counting it as active.
 
-    def _reset(self, zone: int) -> None:
+    def _reset(self, zone: int, keep_bytes: int) -> None:
         if not self.zones[zone].emulated:
             self._drive.operate(Operation.RESET, zone)
-
-    def _flush(self) -> None:
-        self._medium.flush()
 
     def _finish(self, zone: int) -> None:
         self._drive.operate(Operation.FINISH, zone)

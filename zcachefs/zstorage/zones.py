@@ -2,17 +2,24 @@
 
 import logging
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from enum import Enum
+from itertools import islice
 
 from zcachefs.counters import Counters, WriteCause
-from zcachefs.errors import DeviceError, NoSpaceError
+from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
+from zcachefs.units import KIB
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Device
+from zcachefs.zstorage.space import Space
+from zcachefs.zstorage.turn import Turn
 
 log = logging.getLogger("zcachefs")
 
 METADATA_ACTIVE_ZONES = 2
 """The log in force, and its successor while a checkpoint is written."""
+_ZONES_OF_A_SMALLER_CACHE = 32
+_LEAST_CAPACITY = 256 * KIB
 
 
 class Group(Enum):
@@ -41,10 +48,31 @@ class Zones:
         self.failed: set[int] = set()
         """Zones that failed a write. They serve reads until they are collected, then retire."""
         usable = [device.zones[zone].capacity for zone in self.of(Group.READ)]
-        self.capacity = min(usable, default=0) // PAGE_BYTES * PAGE_BYTES
-        """What any data zone can be relied on to hold."""
-        self.data_zone_count = len(usable)
+        self.whole_capacity = min(usable, default=0) // PAGE_BYTES * PAGE_BYTES
+        """What any zone can be relied on to hold."""
+        self.whole_zone_count = len(usable)
+        self.capacity, self.data_zone_count = self.whole_capacity, self.whole_zone_count
+        """What data may use of those. On a full disk it fills a few zones, and only in part."""
+        self.turn = Turn()
+        self.space = Space(device)
+        self.anchor_bytes = 0
+        """Reserved in each."""
+        self.spare: list[int] = []
+        """Empty zones that are reserved for the next checkpoint."""
         self._write_order: dict[int, None] = {}
+
+    @property
+    def vacant(self) -> int:
+        """The empty zones that there is room to fill."""
+        if self.space.limit_bytes is None:
+            return len(self.empty)
+        free_bytes = self.space.limit_bytes - self.space.held_bytes
+        return min(len(self.empty), free_bytes // self.capacity + len(self.spare))
+
+    @property
+    def anchors_hold_too_much(self) -> bool:
+        """Until the next checkpoint resets them."""
+        return max(map(self.space.held_in, self.anchors)) > 2 * self.anchor_bytes > 0
 
     def of(self, group: Group) -> list[int]:
         return [zone for zone, its_group in enumerate(self.groups) if its_group is group]
@@ -58,9 +86,51 @@ class Zones:
     def take(self, group: Group) -> int:
         if not self.empty:
             raise NoSpaceError(f"{self.device.path} has no empty zone")
-        zone = self.empty.popleft()
+        if group is Group.METADATA and self.spare:
+            zone = self.spare[0]
+        else:
+            zone = next((each for each in self.empty if each not in self.spare), self.empty[0])
+        self.empty.remove(zone)
+        self.spare = [each for each in self.spare if each != zone]
         self.groups[zone] = group
+        self.space.dare(self.capacity // 4)
         return zone
+
+    def reserve_for_log(self, size_bytes: int) -> None:
+        """Get a sparse device blocks for a log in either anchor. Raises `DiskFullError`."""
+        whole = self.whole_capacity
+        self.anchor_bytes = min(size_bytes, whole)
+        shares = [min(rest, whole) for rest in range(size_bytes - whole, 0, -whole)]
+        while len(self.spare) > len(shares):
+            self.reset(self.spare.pop())
+        others = (zone for zone in reversed(self.empty) if zone not in self.spare)
+        self.spare += list(islice(others, len(shares) - len(self.spare)))
+        claims = [(anchor, self.anchor_bytes) for anchor in self.anchors]
+        with self._noticing_a_full_disk():
+            for zone, size in (*claims, *zip(self.spare, shares, strict=False)):
+                self.space.claim(zone, size)
+
+    def ran_out(self) -> None:
+        self.space.ran_out()
+        self.fit()
+
+    def measure(self) -> None:
+        if self.space.limit_bytes is not None:
+            self.space.measure()
+            self.fit()
+
+    def fit(self) -> None:
+        """To the space that there is."""
+        capacity, count = self.whole_capacity, self.whole_zone_count
+        if (limit := self.space.limit_bytes) is not None:
+            share = limit // min(_ZONES_OF_A_SMALLER_CACHE, count) // PAGE_BYTES * PAGE_BYTES
+            capacity = min(max(share, _LEAST_CAPACITY), capacity)
+            count = min(max(limit // capacity, 1), count)
+        self.capacity, self.data_zone_count = capacity, count
+
+    def flush(self) -> None:
+        with self.turn.lent():
+            self.device.flush()
 
     def append(self, zone: int, data: Bytes, cause: WriteCause, padding_bytes: int = 0) -> int:
         """Write at the zone's write pointer, and return where that was."""
@@ -69,10 +139,12 @@ class Zones:
         try:
             if device.zones[zone].condition is not Condition.OPEN:
                 self._stay_under_open_limit()
-            device.write(zone, offset, data)
+            with self._noticing_a_full_disk():
+                device.write(zone, offset, data)
         except DeviceError:
             self.counters.write_errors += 1
             raise
+        self.space.hold(zone, offset + len(data))
         self._write_order.pop(zone, None)
         self._write_order[zone] = None
         self.counters.written[cause] += len(data) - padding_bytes
@@ -90,9 +162,12 @@ class Zones:
         with suppress(DeviceError):  # If it matters, the next write says so.
             self.device.finish(zone)
 
-    def reset(self, zone: int) -> None:
+    def reset(self, zone: int, keep_bytes: int = 0) -> None:
         self._write_order.pop(zone, None)
-        self.device.reset(zone)
+        is_idle = self.groups[zone] is Group.READ and zone not in self.device.active
+        with self.turn.lent() if is_idle else nullcontext():
+            self.device.reset(zone, keep_bytes)
+        self.space.let_go(zone, keep_bytes)
         self.counters.zone_resets += 1
 
     def release(self, zone: int) -> None:
@@ -112,7 +187,18 @@ class Zones:
 
     def mark_empty(self, zone: int) -> None:
         self.groups[zone] = Group.EMPTY
-        self.empty.append(zone)
+        if self.space.limit_bytes is None:
+            self.empty.append(zone)
+        else:
+            self.empty.appendleft(zone)  # Its file system may not have taken the blocks back.
+
+    @contextmanager
+    def _noticing_a_full_disk(self) -> Iterator[None]:
+        try:
+            yield
+        except DiskFullError:
+            self.ran_out()
+            raise
 
     def _stay_under_open_limit(self) -> None:
         open_zones = self.device.open_zones

@@ -101,13 +101,13 @@ class Segments:
                 self._clear(table, slot, segment)
         return complete
 
-    def write(self, records: list[Record]) -> list[Record]:
+    def write(self, records: list[Record], *, is_early: bool) -> list[Record]:
         """Write a segment of the records, which come best first. Returns those to offer again."""
         total_bytes = sum(record.size_bytes for record in records)
         page_count = max(int(total_bytes / _OFFERED_SHARE / PAYLOAD_BYTES), HASH_FUNCTIONS)
         best = len(records) * page_count * PAYLOAD_BYTES // max(total_bytes, 1)
         records = sorted(records[:best], key=lambda each: -each.size_bytes) + records[best:]
-        table, number = self._room_for(len(records), page_count)
+        table, number = self._room_for(len(records), page_count, is_odd=is_early)
         outcomes = table.choices.place(records, number, page_count, PAYLOAD_BYTES)
         pages: list[list[Record]] = [[] for _ in range(page_count)]
         for record, outcome in zip(records, outcomes, strict=True):
@@ -197,7 +197,7 @@ class Segments:
                     voids.add(record.key_hash, record.version)
         if not hashes or not page_count:
             return
-        table, number = self._room_for(len(hashes), page_count)
+        table, number = self._room_for(len(hashes), page_count, is_odd=True)
         objects = sum(
             table.choices.insert(each, number, (at - page_of(each, 0, page_count)) % page_count)
             for each, at in zip(hashes, numbers, strict=True)
@@ -229,8 +229,8 @@ class Segments:
         for region_id in filter(self._storage.zmap.get, segment.run.regions):
             self.by_region[region_id] = table, segment
 
-    def _room_for(self, objects: int, page_count: int) -> tuple[Table, int]:
-        """A table and a free segment number in it."""
+    def _room_for(self, objects: int, page_count: int, *, is_odd: bool) -> tuple[Table, int]:
+        """A table and a free number in it. A segment that `is_odd` may be unlike the next."""
         most_segments = self._usable_bytes // (page_count * PAGE_BYTES) + 1
         held = sum(len(table.segments) for table in self.tables)
         segments = min(most_segments, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
@@ -239,7 +239,8 @@ class Segments:
             choices = table.choices
             free = (n for n in range(1, len(choices.filters)) if n not in table.segments)
             has_room = choices.count + objects <= _MOST_LOAD * 8 * choices.bucket_count
-            if has_room and 8 * choices.bucket_count < 3 * slots and (number := next(free, 0)):
+            suits = is_odd or 8 * choices.bucket_count < 3 * slots
+            if has_room and suits and (number := next(free, 0)):
                 return table, number
         segment_bits = min(int(2 * segments + 16).bit_length(), 24)
         return Table(Choices(int(slots) // 8 + 1, segment_bits)), 1

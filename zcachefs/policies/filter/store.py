@@ -14,7 +14,7 @@ from zcachefs.policies.records import TOMBSTONE, Record, decode
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.pages import Page
-from zcachefs.policies.small.runs import fresh_runs
+from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.units import GIB, KIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
@@ -26,6 +26,7 @@ _TIER_SHARE_OF_RAM = 0.8
 _MOST_TIER_SHARE_OF_DEVICE = 1 / 6
 """A clean stop saves the tier, so as much of the device is kept empty."""
 _LEAST_BATCH_BYTES = 96 * KIB
+_LEAST_TIER_BYTES = 128 * KIB
 
 
 class FilterStore(BufferedStore):
@@ -33,11 +34,8 @@ class FilterStore(BufferedStore):
 
     def __init__(self, env: Environment) -> None:
         super().__init__(env)
-        most_bytes = env.storage.capacity_bytes * _MOST_TIER_SHARE_OF_DEVICE
-        tier_bytes = int(min(env.ram_bytes * _TIER_SHARE_OF_RAM, most_bytes))
-        self._batch_count = max(min(tier_bytes // _LEAST_BATCH_BYTES, 8), 4, tier_bytes // GIB)
-        self._batch_bytes = tier_bytes // self._batch_count
         self._batches += [self._new_batch(), self._new_batch()]
+        tier_bytes = self._batch_count * self._batch_bytes
         self._segments = Segments(env, int(env.storage.capacity_bytes * 0.96) - tier_bytes)
         self._classifier = Classifier(env)
         self._under_pressure = False
@@ -45,22 +43,18 @@ class FilterStore(BufferedStore):
     def put(self, record: Record) -> bool:
         batch = self._batch_for(record)
         must_journal = self._buffers.mark(record, self._on_flash)
-        self._buffers.put(record, batch, features.on_write(int(self._env.clock() * 1000)))
-        self._classifier.written_bytes += record.size_bytes
+        self._buffers.put(record, batch, features.on_write(self._env.clock.now_ms()))
+        self._written_bytes += record.size_bytes
+        self._classifier.written_bytes = self._written_bytes
         if sample := self._classifier.samples.get(record.key_hash):
             sample.closes_at = 0  # Later reads are of another value.
         return must_journal
 
-    def has_work(self) -> bool:
-        return self._under_pressure
-
-    def work(self) -> None:
-        if self._batches[0].exposed or not self._retire_oldest():
-            self._write_segment()
-        self._classifier.end_round_if_due()
-
     def flush(self, *, stop: bool) -> None:
-        """Nothing: at a stop the tier goes into the snapshot."""
+        """At a stop the tier goes into the snapshot, as far as a full disk has room for it."""
+        is_short = stop and self._storage.capacity_bytes < self._whole_bytes
+        while is_short and len(self._batches) > self._batch_count:
+            self._work()
 
     def reserve_bytes(self) -> int:
         return max(self._batch_bytes, 64 * KIB)
@@ -145,6 +139,46 @@ class FilterStore(BufferedStore):
         valid = math.ceil(segment.objects * segment.bytes_an_object * share)
         return valid, valid
 
+    def _size_for(self, capacity_bytes: int) -> int:
+        most_bytes = max(capacity_bytes * _MOST_TIER_SHARE_OF_DEVICE, _LEAST_TIER_BYTES)
+        tier_bytes = int(min(self._env.ram_bytes * _TIER_SHARE_OF_RAM, most_bytes))
+        self._batch_count = max(min(tier_bytes // _LEAST_BATCH_BYTES, 8), 4, tier_bytes // GIB)
+        return tier_bytes // self._batch_count
+
+    def _rebatch(self) -> None:
+        self._pour_into_new_batches()
+        self._batches.insert(0, self._new_batch())
+        self._under_pressure = len(self._batches) >= self._batch_count
+
+    def _is_due(self) -> bool:
+        return self._under_pressure
+
+    def _work(self) -> None:
+        if self._batches[0].exposed or not self._retire_oldest(keeps_all=False):
+            self._write_segment(is_early=False)
+        self._classifier.end_round_if_due()
+
+    def _runs(self) -> Iterator[Run]:
+        return (segment.run for segment in self._segments)
+
+    def _early_allowance_bytes(self) -> int:
+        return self._batch_count * self._batch_bytes
+
+    def _early_cost_bytes(self) -> int:
+        """The filter might have written none of it."""
+        return min(sum(batch.live_bytes for batch in self._batches), self._batch_bytes)
+
+    def _write_early(self) -> None:
+        """A segment of the oldest objects, read or not."""
+        for _ in self._batches[1:]:
+            with self._env.lock:
+                if len(self._batches) == 2:
+                    self._batches.append(self._new_batch())
+            if self._batches[0].exposed or not self._retire_oldest(keeps_all=True):
+                break
+        if self._batches[0].count:
+            self._write_segment(is_early=True)
+
     def _batch_for(self, record: Record) -> Batch:
         if not self._batches[-1].fits(record):
             if len(self._batches) >= self._batch_count - 1:
@@ -176,7 +210,7 @@ class FilterStore(BufferedStore):
     def _new_batch(self) -> Batch:
         return Batch(self._batch_bytes, self._batch_bytes // 256, 0, features.SIZE_BYTES)
 
-    def _retire_oldest(self) -> bool:
+    def _retire_oldest(self, *, keeps_all: bool) -> bool:
         """Empty the oldest batch. False if the candidates must be written first."""
         candidates, oldest, now_ms = self._batches[0], self._batches[1], self._env.now_ms
         for record in chain.from_iterable(slices_of(oldest)):
@@ -185,13 +219,14 @@ class FilterStore(BufferedStore):
             ):
                 with self._env.lock:
                     self._voids.add(record.key_hash, record.version)
-            if record.flags & (HIT | TOMBSTONE) != HIT or 0 < record.expires_ms <= now_ms:
+            is_wanted = (keeps_all or record.flags & HIT) and not record.flags & TOMBSTONE
+            if not is_wanted or 0 < record.expires_ms <= now_ms:
                 continue
             with self._env.lock:
                 if not self._is_current(record):
                     continue
                 packed = self._buffers.extra(record)
-                deserves = self._classifier.score(record, packed) > 0
+                deserves = keeps_all or self._classifier.score(record, packed) > 0
                 batch = candidates if deserves else self._batches[-1]  # CLOCK's second chance.
                 if batch.fits(record):
                     record.flags &= ~HIT
@@ -205,14 +240,14 @@ class FilterStore(BufferedStore):
             self._under_pressure = len(self._batches) >= self._batch_count
         return True
 
-    def _write_segment(self) -> None:
+    def _write_segment(self, *, is_early: bool) -> None:
         candidates = self._batches[0]
         candidates.exposed = True
         with self._env.lock:
             records = candidates.records(0, candidates.bucket_count)
             scores = {id(r): self._classifier.score(r, self._buffers.extra(r)) for r in records}
         records.sort(key=lambda record: -scores[id(record)])
-        left = self._segments.write(records)
+        left = self._segments.write(records, is_early=is_early)
         with self._env.lock:
             fresh = self._new_batch()
             for record in left[: len(records) // 2]:

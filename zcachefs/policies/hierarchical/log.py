@@ -53,10 +53,11 @@ class Log:
         self.segments: dict[int, Segment] = {}
         """Oldest first."""
         self.page_count = 0
+        self.most_pages = shape.log_pages
 
     @property
     def is_over(self) -> bool:
-        return self.page_count > self._shape.log_pages or len(self.segments) > SEGMENT_IDS // 2
+        return self.page_count > self.most_pages or len(self.segments) > SEGMENT_IDS // 2
 
     @property
     def memory_bytes(self) -> int:

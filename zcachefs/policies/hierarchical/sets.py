@@ -116,16 +116,16 @@ class Sets:
 
     def publish(self, updates: list[Update], stamp: int, addresses: list[int]) -> None:
         """Lock held."""
-        journal = self._storage.journal.invalidations
+        pending = self._storage.journal.pending
         for update, address in zip(updates, addresses, strict=True):
             self._discount(update.subset, update.replaces)
             self._count(address, update.objects, update.size_bytes)
             if isinstance(update.content, bytes):
                 self.index.move(update.subset, address)
-                journal.add(STORE_SPACE, update.subset + COPIED, stamp)
+                pending.invalidate(STORE_SPACE, update.subset + COPIED, stamp)
             else:
                 self.index.place(update.subset, address, update.content)
-                journal.add(STORE_SPACE, update.subset, stamp)
+                pending.invalidate(STORE_SPACE, update.subset, stamp)
 
     def forget(self, slot: Slot) -> None:
         self.slots[self.slots.index(slot)] = None
@@ -199,7 +199,7 @@ class Sets:
         region = storage.zmap.get(slot.region) if slot and slot.lane == lane else None
         if region and storage.can_extend(stream, region, PAGE_BYTES):
             pages = region.length // PAGE_BYTES
-            if pages < self._slot_pages:
+            if pages < min(self._slot_pages, storage.zones.capacity // PAGE_BYTES):
                 return number, pages, min(room, self._slot_pages - pages)
         with self._env.lock:  # Regions that a failed write never made, or did away with.
             for slot in [each for each in self.by_region.values() if self._is_gone(each)]:

@@ -1,6 +1,7 @@
 """Buffers, log and sets as one store: lookups, migration, GC's questions and recovery."""
 
 import json
+import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -12,9 +13,9 @@ from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
-from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
+from zcachefs.policies.small.packing import finished, read_packed, slices_of, write_packed
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
-from zcachefs.policies.small.runs import fresh_runs
+from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
@@ -29,37 +30,22 @@ _HOPELESS_SHARE = 0.985
 _LAST_RESORT = 1e18
 """Within its share, the store gives a zone up only if the region store has none to give."""
 _READ_ATTEMPTS = 8
+_SHRUNK_FILL = 0.7
 
 
 class HierarchicalStore(BufferedStore):
     def __init__(self, env: Environment) -> None:
-        super().__init__(env)
         geometry = env.storage.device.geometry
         self._shape = shape = Shape.of(geometry, env.options)
         self.large_share = shape.large_share
         self._log = Log(env, shape)
         self._sets = Sets(env, shape)
-        segment_bytes = max(shape.log_pages // _LEAST_SEGMENTS, 4) * PAGE_BYTES
-        self._batch_bytes = min(env.ram_bytes // 3, segment_bytes, geometry.zone_capacity // 3)
+        super().__init__(env)
         self._batches += [self._new_batch(), self._new_batch()]
         self._pages_a_write = min(_PAGES_A_WRITE, geometry.zone_capacity // PAGE_BYTES // 2)
         self._migration: Iterator[None] | None = None
         self._changes = 0
         """Tells a reader that its key may have moved past it."""
-
-    def has_work(self) -> bool:
-        return self._batches[0].exposed or self._migration is not None
-
-    def work(self) -> None:
-        """Migrating as late as possible lets the most objects gather for each set."""
-        if self._migration is None and not self._log.is_over:
-            self._thin_out(self._batches[0])
-            self._write_segment()
-            return
-        migration, self._migration = self._migration or self._migrate(), None
-        for _ in migration:  # If it fails it starts afresh.
-            self._migration = migration
-            break
 
     def flush(self, *, stop: bool) -> None:
         while stop and any(batch.count for batch in self._batches):
@@ -70,11 +56,12 @@ class HierarchicalStore(BufferedStore):
         return self._shape.lanes * self._storage.zones.capacity
 
     def is_over_share(self) -> bool:
-        slots = self._sets.by_region
-        if len(slots) <= self._shape.set_zones:
+        slots, zones_of = self._sets.by_region, self._storage.zones
+        most_zones = self._shape.set_zones * zones_of.data_zone_count / zones_of.whole_zone_count
+        if len(slots) <= most_zones:
             return False
         zones = {region.zone for region in map(self._storage.zmap.get, slots) if region}
-        return len(zones) > self._shape.set_zones or self._sets.is_short_of_slots
+        return len(zones) > most_zones or self._sets.is_short_of_slots
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
         in_log = {region for each in self._log.segments.values() for region in each.run.regions}
@@ -97,9 +84,10 @@ class HierarchicalStore(BufferedStore):
         slot = self._sets.by_region.get(region.id)
         if not slot or slot.pages * PAGE_BYTES > _HOPELESS_SHARE * self._storage.zones.capacity:
             return Verdict.DROP
-        packer = self._packer()
+        packer, sets_in_use = self._packer(), self._sets_in_use()
         for page in self._sets.live_pages(slot):
-            number = page.number // self._shape.lanes
+            if (number := page.number // self._shape.lanes) >= sets_in_use:
+                continue
             # A merge writes two pages for the one that it frees, so it needs zones to spare.
             may_nest = self._shape.nests and len(self._storage.zones.empty) > self._shape.lanes
             if may_nest and self._log.index.entries(number):
@@ -158,7 +146,37 @@ class HierarchicalStore(BufferedStore):
             return slot.pages * PAGE_BYTES, 0
         return region.length, 0
 
+    def _size_for(self, capacity_bytes: int) -> int:
+        self._log.most_pages = max(self._shape.log_pages * capacity_bytes // self._whole_bytes, 4)
+        segment_bytes = max(self._log.most_pages // _LEAST_SEGMENTS, 4) * PAGE_BYTES
+        zone_bytes = self._storage.device.geometry.zone_capacity
+        return min(self._env.ram_bytes // 3, segment_bytes, zone_bytes // 3)
+
+    def _is_due(self) -> bool:
+        return self._batches[0].exposed or self._migration is not None
+
+    def _work(self) -> None:
+        """Migrating as late as possible lets the most objects gather for each set."""
+        if self._migration is None and not self._log.is_over:
+            self._thin_out(self._batches[0])
+            self._write_segment()
+            return
+        migration, self._migration = self._migration or self._migrate(), None
+        for _ in migration:  # If it fails it starts afresh.
+            self._migration = migration
+            break
+
+    def _runs(self) -> Iterator[Run]:
+        return (segment.run for segment in self._log.segments.values())
+
+    def _sets_in_use(self) -> float:
+        """The sets cannot be made fewer, so on a full disk only the first take objects."""
+        share = self._storage.capacity_bytes / self._whole_bytes
+        return self._shape.set_count * (share * _SHRUNK_FILL if share < 1 else 1)
+
     def _batch_for(self, record: Record) -> Batch:
+        if self._backlog:
+            raise BuffersFull
         front, rear = self._batches
         if not front.exposed and not front.fits(record):
             front.exposed = True
@@ -239,20 +257,23 @@ class HierarchicalStore(BufferedStore):
                         self._env.counters.departed["evicted"] += 1
 
     def _write_segment(self) -> None:
-        contents = write_packed(self._env, self._batches[0])
+        contents = finished(write_packed(self._env, self._batches[0]))
         with self._env.lock:
             self._log.add(contents)
-            self._batches[:] = [self._batches[1], self._new_batch()]
+            del self._batches[0]
+            self._turn_over()
 
     def _migrate(self) -> Iterator[None]:
         """Move the oldest segments' objects to their sets. Pauses after each write."""
         log, packer = self._log, self._packer()
         oldest = log.oldest()
         threshold = self._shape.threshold if self._is_full() else 1
+        sets_in_use = self._sets_in_use()
         for partition in range(log.index.partition_count):
             for number in log.index.sets_in(partition, *oldest):
                 waiting = log.waiting(number)
-                if self._must_rewrite(number, waiting, threshold, packer):
+                least = threshold if number < sets_in_use else math.inf
+                if self._must_rewrite(number, waiting, least, packer):
                     packer.rewrite(number, waiting)
                 else:
                     self._readmit(waiting)
@@ -266,7 +287,9 @@ class HierarchicalStore(BufferedStore):
             log.drop(*oldest)
             self._note_change()
 
-    def _must_rewrite(self, number: int, waiting: Waiting, threshold: int, packer: Packer) -> bool:
+    def _must_rewrite(
+        self, number: int, waiting: Waiting, threshold: float, packer: Packer
+    ) -> bool:
         """Below the threshold too, if dropping a record would uncover an older version."""
         if len(waiting.sources) >= threshold or waiting.lost_tags:
             return True

@@ -50,7 +50,8 @@ class Eviction:
     def top_down_victims(self, regions: list[Region]) -> list[Region]:
         """What to evict so that the space set aside for GC stays unused."""
         zones = self._storage.zones
-        in_hand = max(zones.data_zone_count * HIGH_SHARE, _ZONES_IN_HAND)
+        least_in_hand = min(_ZONES_IN_HAND, zones.data_zone_count / 2)
+        in_hand = max(zones.data_zone_count * HIGH_SHARE, least_in_hand)
         allowed = (zones.data_zone_count - in_hand) * zones.capacity * (1 - self._op_share)
         excess = sum(region.length for region in regions) - allowed
         if excess <= 0:

@@ -88,7 +88,7 @@ class Placement:
 
     def place(self, record: Record, lane: Lane) -> bool:
         """Cannot fail, if the lock was held since `make_room`. True if it replaced a version."""
-        now_ms = self._now_ms() if record.expires_ms else 0
+        now_ms = self._clock.now_ms() if record.expires_ms else 0
         self.unstage(record.space, record.key_hash)
         if self._stages(record):
             self._staged[record.space, record.key_hash] = record, lane
@@ -127,7 +127,9 @@ class Placement:
         if not lane.takes(record):
             lane.renew(record)
         offset, size = lane.append(record)
-        self._index.relocate(record.space, record.key_hash, lane.usage, offset, self._now_ms())
+        self._index.relocate(
+            record.space, record.key_hash, lane.usage, offset, self._clock.now_ms()
+        )
         return size
 
     def has_work(self) -> bool:
@@ -162,11 +164,10 @@ class Placement:
     def unwritten(self) -> list[WriteBuffer]:
         return [buffer for lane in self._lanes for buffer in lane.unwritten()]
 
-    def _now_ms(self) -> int:
-        return int(self._clock() * 1000)
-
     def _brief_until_ms(self) -> int:
-        return self._now_ms() + self._lifetimes.brief_ms if self._brief is not self.proven else 0
+        return (
+            self._clock.now_ms() + self._lifetimes.brief_ms if self._brief is not self.proven else 0
+        )
 
     def _stages(self, record: Record) -> bool:
         return record.provisional and _staged_bytes_of(record) <= self._most_staged_bytes

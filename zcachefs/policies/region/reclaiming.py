@@ -54,6 +54,9 @@ class Reclaiming:
                 unreadable_bytes = pinned_bytes
         return Verdict.DROP
 
+    def evict(self, region: Region) -> bool:
+        return self._drop(region, "evicted", lambda usage: not usage.pinned_bytes)
+
     def evict_top_down(self, regions: list[Region]) -> None:
         with self.env.lock:
             victims = self.eviction.top_down_victims(regions)
@@ -64,13 +67,13 @@ class Reclaiming:
         """With the rest of every value that it has a part of."""
         storage, wholes = self.env.storage, self._wholes_in(region)
         with self.env.lock:
-            if not may_go(self.index.usages[region.id]):
+            if (usage := self.index.usages.get(region.id)) and not may_go(usage):
                 return False
             heads = [whole.head for whole in wholes if self.wholes.is_current(whole)]
             storage.drop(region.id)
             self.forget(region, why)
             for head in filter(self.wholes.settle, heads):
-                storage.journal.invalidations.add(
+                storage.journal.pending.invalidate(
                     head.space, head.key_hash, storage.sequence.take()
                 )
                 self.env.counters.departed[why] += 1

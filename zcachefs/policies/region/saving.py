@@ -14,7 +14,7 @@ from zcachefs.policies.region.forecast import amount
 from zcachefs.policies.region.index import ENTRY_BYTES, RegionIndex
 from zcachefs.policies.region.reuse import AGES, EPOCHS_A_TURNOVER, NEW, READ
 from zcachefs.policies.region.scanning import records_in
-from zcachefs.policies.region.upkeep import EXPIRY_MARK, Upkeep
+from zcachefs.policies.region.upkeep import Upkeep
 from zcachefs.policies.region.usage import Usage
 from zcachefs.policies.region.wholes import Wholes
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
@@ -76,9 +76,7 @@ class Saving:
             doubted = load(state, section, homes)
         for space, key_hash, _ in void_below:
             index.remove(space, key_hash)
-        expired_ms = void_below.get(*EXPIRY_MARK)
-        index.lapse(expired_ms)
-        doubted |= self._catch_up(recovered, indexed, expired_ms)
+        doubted |= self._catch_up(recovered, indexed)
         for whole in self.wholes.read(doubted):
             self.wholes.settle(whole.head)
 
@@ -116,7 +114,7 @@ class Saving:
             self.index.load(blob, homes, histories)
         return set(self.index.chunked_keys())
 
-    def _catch_up(self, recovered: Recovered, indexed: dict[int, int], expired_ms: int) -> Keys:
+    def _catch_up(self, recovered: Recovered, indexed: dict[int, int]) -> Keys:
         """Returns the keys of the manifests that it came across."""
         index, void_below, now_ms = self.index, recovered.invalidations, self.env.now_ms
         heads = set()
@@ -129,10 +127,7 @@ class Saving:
                 key = record.space, record.key_hash
                 if offset < indexed.get(region.id, 0) or record.version < void_below.get(*key):
                     continue
-                if 0 < record.expires_ms <= expired_ms:
-                    index.remove(*key)
-                else:
-                    index.put(record, usage, offset, size, now_ms)
+                index.put(record, usage, offset, size, now_ms)
                 if record.flags & CHUNKED:
                     heads.add(key)
                 # An older version, here or in the small store, must not outlive this one.

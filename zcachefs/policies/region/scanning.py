@@ -25,3 +25,4 @@ def records_in(
             yield from decode_extent(
                 data, extent.used_bytes, salt, region.id, extent.offset, env.hasher, wanted
             )
+            env.storage.turn.offer()

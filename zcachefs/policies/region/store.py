@@ -182,6 +182,10 @@ class RegionStore:
     def reclaim(self, region: Region) -> Verdict:
         return self._reclaiming.reclaim(region)
 
+    def evict(self, region: Region) -> bool:
+        """As it is, since nothing can be written. False if an open file has a part in it."""
+        return self._reclaiming.evict(region)
+
     def forget(self, region: Region) -> None:
         self._reclaiming.forget(region, "dropped")
 
@@ -219,7 +223,7 @@ class RegionStore:
     def _give_up(self, space: int, key_hash: int) -> None:
         """Journalled, since the fault may pass, and a later `put` will see nothing to replace."""
         self.index.remove(space, key_hash)
-        self._storage.journal.invalidations.add(space, key_hash, self._storage.sequence.take())
+        self._storage.journal.pending.invalidate(space, key_hash, self._storage.sequence.take())
         self._env.counters.departed["damaged"] += 1
 
     def _hashes(self, space: int, start: int = 0) -> Iterator[int]:

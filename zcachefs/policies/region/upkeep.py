@@ -1,17 +1,9 @@
 """The index's background work: expiry, new epochs, and the sweeps that follow from both."""
 
 from zcachefs.policies.protocol import Environment
-from zcachefs.policies.records import CHUNK_SPACE
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.region.forecast import Forecast
 from zcachefs.policies.region.index import RegionIndex
-
-EXPIRY_MARK = CHUNK_SPACE, 0
-"""No chunk has this key. An invalidation of it gives a time: what expired by then is void.
-
-A key that is swept for its expiry leaves no trace, so writing it again journals nothing. After a
-crash, and with the clock set back, only this mark keeps the old value away.
-"""
 
 _SWEEP_ABOVE_DROPPED_SHARE = 0.08
 _SLICES_A_STEP = 64
@@ -24,15 +16,14 @@ class Upkeep:
         self._index = index
         self._eviction = eviction
         self._cursor: tuple[int, int] | None = None
-        self._unmarked_ms = 0
+        self._has_expired = False
         self.forecast = Forecast(index.reuse)
 
     def expire(self) -> None:
         """Stop counting what has expired. It leads to no write. Needs the lock."""
-        now_ms = self._env.now_ms
-        if (objects := self._index.lapse(now_ms)) is not None:
+        if (objects := self._index.lapse(self._env.now_ms)) is not None:
             self._env.counters.departed["expired"] += objects
-            self._unmarked_ms = max(self._unmarked_ms, now_ms)
+            self._has_expired = True
 
     def has_work(self) -> bool:
         index = self._index
@@ -47,9 +38,11 @@ class Upkeep:
                 self._begin_epoch()
         for _ in range(_SLICES_A_STEP):
             with self._env.lock:
-                if self._unmarked_ms:
-                    self._env.storage.journal.invalidations.add(*EXPIRY_MARK, self._unmarked_ms)
-                    self._unmarked_ms = 0
+                # A key that is swept leaves no trace, so writing it again journals nothing. After
+                # a power cut, and with the clock set back, only the time keeps its old value away.
+                if self._has_expired:
+                    self._env.storage.journal.record_the_time()
+                    self._has_expired = False
                 self._cursor = self._index.sweep(self._cursor)
             if self._cursor is None:
                 break

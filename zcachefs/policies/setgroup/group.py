@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.expiries import Expiries
 from zcachefs.policies.small.buffers import Batch, Buffers
+from zcachefs.policies.small.packing import Steps
 from zcachefs.policies.small.runs import Run
 
 
@@ -54,12 +55,18 @@ class Layout(Protocol):
     group_bytes: int
     """The most that one takes on the device."""
 
+    def resize(self, batch_bytes: int, capacity_bytes: int) -> None:
+        """For the batches to come. It is called before any is made."""
+
     def new_batch(self) -> Batch: ...
+
+    def padding_bytes(self, batch: Batch) -> int:
+        """About what writing it now would waste."""
 
     def batch_for(self, record: Record, buffers: Buffers) -> Batch | None:
         """Where it goes; None when the first batch is to be flushed, or is being. Lock held."""
 
-    def write(self, batch: Batch) -> Group: ...
+    def write(self, batch: Batch) -> Steps[Group]: ...
 
     def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
         """From the pages of a run that was written after the checkpoint, which `visit` sees too."""

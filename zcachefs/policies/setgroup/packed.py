@@ -8,7 +8,7 @@ from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.buffers import Batch, Buffers
-from zcachefs.policies.small.packing import Contents, read_packed, write_packed
+from zcachefs.policies.small.packing import Contents, Steps, read_packed, write_packed
 from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.zstorage.device import PAGE_BYTES
 
@@ -21,17 +21,17 @@ _LEAST_FILTER_BITS = 6
 
 
 class PackedLayout:
-    def __init__(
-        self, env: Environment, batch_bytes: int, kind: int = RECORDS, lane: int = 0
-    ) -> None:
+    def __init__(self, env: Environment, kind: int = RECORDS, lane: int = 0) -> None:
         self._env = env
         self._kind = kind
         self._lane = lane
-        self._batch_bytes = batch_bytes
         self._index: tuple[tuple[Group, ...], tuple[bytes, ...]] = (), ()
         self.groups: tuple[Group, ...] = ()
+
+    def resize(self, batch_bytes: int, capacity_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
         self.group_bytes = batch_bytes * 3 // 2  # Records of a third of a page fill it worst.
-        group_count = env.storage.capacity_bytes * 0.9 / batch_bytes
+        group_count = capacity_bytes * 0.9 / batch_bytes
         self._bits = max(math.ceil(math.log2(group_count / _WASTED_READS)), _LEAST_FILTER_BITS)
 
     def new_batch(self) -> Batch:
@@ -43,8 +43,12 @@ class PackedLayout:
         batch = buffers.batches[buffers.batches[0].exposed]
         return batch if batch.fits(record) else None
 
-    def write(self, batch: Batch) -> Group:
-        return self._group_of(write_packed(self._env, batch, self._kind, self._lane))
+    def padding_bytes(self, batch: Batch) -> int:
+        return PAGE_BYTES
+
+    def write(self, batch: Batch) -> Steps[Group]:
+        contents = yield from write_packed(self._env, batch, self._kind, self._lane)
+        return self._group_of(contents)
 
     def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
         return self._group_of(read_packed(self._env, run, visit))

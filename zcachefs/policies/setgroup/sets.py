@@ -10,6 +10,7 @@ from zcachefs.policies.setgroup import blooms
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.index_pool import IndexCache, IndexGroup, write_index_group
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
+from zcachefs.policies.small.packing import Steps
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, count_fitting
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter
 from zcachefs.zstorage.device import PAGE_BYTES
@@ -19,11 +20,13 @@ _INDEX_GROUPS = 4
 """In a full pool, if a page can hold that many filters for each set."""
 _LEAST_FILL = 0.25
 """Below this, a full set is flushed rather than evicted from."""
+_SPARSENESS = 8
+_SETS_A_STEP = 32
 
 
 def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
     """The nearly empty group that a stop may leave gets fewer sets, so it pushes less out."""
-    count = 8 * batch.live_bytes // PAGE_BYTES + 1
+    count = _SPARSENESS * batch.live_bytes // PAGE_BYTES + 1
     while 4 * count < batch.bucket_count:
         sets: list[list[Record]] = [[] for _ in range(count)]
         for record in batch.records(0, batch.bucket_count):
@@ -35,11 +38,8 @@ def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
 
 
 class SetsLayout:
-    def __init__(self, env: Environment, batch_bytes: int) -> None:
+    def __init__(self, env: Environment) -> None:
         self._env = env
-        self._batch_bytes = batch_bytes
-        self._set_count = max(batch_bytes * 15 // 16 // PAGE_BYTES, 1)
-        self._evictions_a_flush = env.options["delay"] * self._set_count // 1000
         self._evictions = 0
         self._depth = 2 if env.options["queue"] else 1
         self._cache = IndexCache(env)
@@ -47,6 +47,11 @@ class SetsLayout:
         self._view: tuple[list[Group], list[tuple[IndexGroup, list[Group]]]] = [], []
         """The groups with filters in DRAM, then each index group with those of its that remain."""
         self.groups: tuple[Group, ...] = ()
+
+    def resize(self, batch_bytes: int, capacity_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
+        self._set_count = max(batch_bytes * 15 // 16 // PAGE_BYTES, 1)
+        self._evictions_a_flush = self._env.options["delay"] * self._set_count // 1000
         self.group_bytes = self._set_count * PAGE_BYTES
 
     def new_batch(self) -> Batch:
@@ -70,7 +75,12 @@ class SetsLayout:
                 return front
         return None
 
-    def write(self, batch: Batch) -> Group:
+    def padding_bytes(self, batch: Batch) -> int:
+        sparse_bytes = _SPARSENESS * batch.live_bytes
+        size_bytes = sparse_bytes if 4 * sparse_bytes < self.group_bytes else self.group_bytes
+        return size_bytes - batch.live_bytes
+
+    def write(self, batch: Batch) -> Steps[Group]:
         set_count, sets = _sets_of(batch)
         size, filters = self._filter_bytes(batch.count / set_count), bytearray()
         objects, live_bytes = batch.objects, batch.live_bytes
@@ -78,6 +88,8 @@ class SetsLayout:
             for records in sets:
                 filters += blooms.build(records, size)
                 writer.add(records, note=set_count << 10 | size)
+                if writer.run.end % _SETS_A_STEP == 0:
+                    yield
         counts = objects, live_bytes, writer.record_count
         return Group(writer.run, *counts, bytes(filters), set_count=set_count)
 

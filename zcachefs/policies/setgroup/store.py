@@ -7,6 +7,8 @@ That could uncover an old version, so an object that hides one there is never se
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
 
 from zcachefs.gc.owner import freshness
 from zcachefs.gc.watermarks import HIGH_SHARE
@@ -19,7 +21,7 @@ from zcachefs.policies.setgroup.packed import PackedLayout
 from zcachefs.policies.setgroup.pool import Pool
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
-from zcachefs.policies.small.packing import slices_of
+from zcachefs.policies.small.packing import Steps, slices_of
 from zcachefs.policies.small.pages import Page
 from zcachefs.policies.small.runs import RECORDS, Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
@@ -32,6 +34,20 @@ _LEAST_GROUPS = 32
 """Room for both buffers is kept empty, so on a small device they are less than `--ram` allows."""
 _MOST_SEEN = 256
 _BRIEF_KIND, _BRIEF_LANE = 2, 1
+_STEPS_A_UNIT = 4
+_PAGES_A_STEP = 32
+_PACE_BYTES = 2**19
+
+
+@dataclass
+class _Flush:
+    """The first batch on its way to the device."""
+
+    steps: Steps[None]
+    last_region: int
+    """Those after this one are its own."""
+    allowed_bytes: int
+    """Of the second batch. It grows with each unit, so writers wait often and never for long."""
 
 
 def _has_lapsed(group: Group, expires_ms: int) -> bool:
@@ -40,18 +56,16 @@ def _has_lapsed(group: Group, expires_ms: int) -> bool:
 
 class SetGroupStore(BufferedStore):
     def __init__(self, env: Environment) -> None:
-        super().__init__(env)
-        capacity = env.storage.capacity_bytes
-        batch_bytes = min(env.ram_bytes * 15 // 32, max(capacity // _LEAST_GROUPS, 65536), 2 * GIB)
-        layout = PackedLayout if env.options["layout"] == "packed" else SetsLayout
-        self._layout = layout(env, batch_bytes)
+        self._layout = (PackedLayout if env.options["layout"] == "packed" else SetsLayout)(env)
         self._lasting = Pool(env, self._layout)
-        self._brief = Pool(env, PackedLayout(env, batch_bytes, _BRIEF_KIND, _BRIEF_LANE))
+        self._brief = Pool(env, PackedLayout(env, _BRIEF_KIND, _BRIEF_LANE))
         self._pools = self._lasting, self._brief
+        super().__init__(env)
         self._lifetimes = Lifetimes(env.storage, env.clock)
         self._batches += [self._new_batch(), self._new_batch()]
         self._front_pool: Pool | None = None
         """Where the first batch goes, once that is settled."""
+        self._flush: _Flush | None = None
         self._carried_bytes = 0
         self._seen: dict[int, tuple[bytes, Group | None, int]] = {}
         """Where lookups since the last flush found their keys, and with what expiry: a write often
@@ -60,23 +74,15 @@ class SetGroupStore(BufferedStore):
         self._cooled_at = 0
         self._flushed_bytes = self._filled_bytes = 0
 
-    def has_work(self) -> bool:
-        return self._batches[0].exposed or self._layout.has_work()
-
-    def work(self) -> None:
-        if self._layout.has_work():
-            self._layout.work()
-            return
-        if not self._front_pool:
-            self._write_back(self._batches[0])
-        self._flush_front()
-
     def flush(self, *, stop: bool) -> None:
-        while stop and any(batch.count for batch in self._batches):
-            if not self._batches[0].count and not self._front_pool:
-                self._batches[:] = self._batches[::-1]
-            self._batches[0].exposed = True
-            self._flush_front()
+        while stop and (self._flush or any(batch.count for batch in self._batches)):
+            if not self._batches[0].exposed:
+                self._write_early()
+            self._go_on_flushing(writes_back=False)
+
+    def fit(self) -> None:
+        if not self._flush:
+            super().fit()
 
     def reserve_bytes(self) -> int:
         return (
@@ -97,6 +103,9 @@ class SetGroupStore(BufferedStore):
                 is_mostly_dead = 4 * valid_bytes < self._storage.zones.capacity
                 tick = min(ticks) if is_mostly_dead else pool.groups[-1].run.tick
                 costs[at] = valid_bytes * freshness(self._storage, tick)
+        for at, zone in enumerate(zones):
+            if self._flush and zone[-1].id > self._flush.last_region:
+                costs[at] = math.inf
         return costs
 
     def forget(self, region: Region) -> None:
@@ -113,6 +122,8 @@ class SetGroupStore(BufferedStore):
     def snapshot(self, *, stop: bool) -> Section:
         (groups, blobs), (brief, brief_blobs) = (pool.snapshot() for pool in self._pools)
         state = {"groups": groups, "brief": brief, "layout": self._layout.state()}
+        if self._flush:
+            state["unfinished_after"] = self._flush.last_region
         return [to_json(state), self._dump_voids(), *blobs, *brief_blobs]
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
@@ -122,6 +133,8 @@ class SetGroupStore(BufferedStore):
             lasting = self._lasting.restored(state["groups"], section)
             brief = self._brief.restored(state.get("brief", []), section)
             self._layout.restore(state["layout"])
+            if "unfinished_after" in state:
+                recovered = self._with_regions_after(int(state["unfinished_after"]), recovered)
             born = min((groups[0].born for groups in (lasting, brief) if groups), default=0)
             for run in fresh_runs(self._storage, recovered, RECORDS):
                 lasting.insert(0, self._rebuild(self._lasting, run, born))
@@ -151,7 +164,39 @@ class SetGroupStore(BufferedStore):
         valid = sum(pool.valid_bytes(region) for pool in self._pools)
         return valid, valid
 
+    def _size_for(self, capacity_bytes: int) -> int:
+        share_bytes = max(capacity_bytes // _LEAST_GROUPS, 65536)
+        batch_bytes = min(self._env.ram_bytes * 15 // 32, share_bytes, 2 * GIB)
+        for pool in self._pools:
+            pool.layout.resize(batch_bytes, capacity_bytes)
+        return batch_bytes
+
+    def _rebatch(self) -> None:
+        self._front_pool, self._carried_bytes = None, 0
+        super()._rebatch()
+
+    def _is_due(self) -> bool:
+        return self._batches[0].exposed or self._layout.has_work()
+
+    def _work(self) -> None:
+        if self._layout.has_work() and not self._flush:
+            self._layout.work()
+        else:
+            self._go_on_flushing(writes_back=True)
+
+    def _runs(self) -> Iterator[Run]:
+        return (group.run for pool in self._pools for group in pool.groups)
+
+    def _early_cost_bytes(self) -> int:
+        return self._layout.padding_bytes(
+            self._batches[0] if self._batches[0].count else self._batches[1]
+        )
+
     def _batch_for(self, record: Record) -> Batch:
+        flush = self._flush
+        is_early = flush and self._batches[1].end > flush.allowed_bytes
+        if self._backlog or (is_early and not record.flags & TOMBSTONE):
+            raise BuffersFull
         batch = self._layout.batch_for(record, self._buffers)
         if batch is None and not self._batches[0].exposed:
             self._batches[0].exposed = True
@@ -206,14 +251,32 @@ class SetGroupStore(BufferedStore):
         for pool in self._pools:
             pool.expire(self._env.now_ms)
 
-    def _flush_front(self) -> None:
+    def _go_on_flushing(self, *, writes_back: bool) -> None:
+        if (flush := self._flush) is None:
+            half_bytes = (self._batches[1].end + self._batch_bytes) // 2
+            steps = self._flush_front(writes_back)
+            flush = self._flush = _Flush(steps, self._storage.new_region_id(), half_bytes)
+        try:
+            if sum(1 for _ in islice(flush.steps, _STEPS_A_UNIT)) < _STEPS_A_UNIT:
+                self._flush = None
+        except BaseException:
+            self._flush = None
+            raise
+        left_bytes = self._batch_bytes - flush.allowed_bytes
+        flush.allowed_bytes += left_bytes * _PACE_BYTES // max(self._batch_bytes, _PACE_BYTES)
+
+    def _flush_front(self, writes_back: bool) -> Steps[None]:
         batch = self._batches[0]
-        pool = self._front_pool = self._front_pool or self._sort_out(batch)
-        tally = Tally(self._env.now_ms)
+        if not self._front_pool:
+            if writes_back:
+                yield from self._write_back(batch)
+            self._front_pool = yield from self._sort_out(batch)
+        pool, tally = self._front_pool, Tally(self._env.now_ms)
         for records in slices_of(batch) if batch.may_expire else ():
             tally.add(records)
+            yield
         expiries = tally.expiries(batch.objects, batch.live_bytes)
-        group = pool.layout.write(batch)
+        group = yield from pool.layout.write(batch)
         group.born, group.expiries = batch.born, expiries
         self._flushed_bytes += group.run.page_count * PAGE_BYTES
         self._filled_bytes += group.live_bytes
@@ -221,22 +284,26 @@ class SetGroupStore(BufferedStore):
             self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools))
             self._seen = {}
             del self._batches[0]
+            self._turn_over()
             self._batches[0].limit_bytes += self._carried_bytes
             self._front_pool = None
         self._lifetimes.measure()
         self._track_hotness()
 
-    def _sort_out(self, batch: Batch) -> Pool:
+    def _sort_out(self, batch: Batch) -> Steps[Pool]:
         """Leave the batch what belongs in one pool, and start the next batch with the rest.
 
         So each kind waits until it makes up half a batch, and no group is small.
         """
+        if self._backlog:
+            return self._lasting
         until_ms = self._env.now_ms + self._lifetimes.brief_ms if self._env.write_zones > 1 else 0
         if 2 * batch.brief_bytes(until_ms) > batch.live_bytes and self._lasting.groups:
             for records in slices_of(batch):
                 for record in records:
                     if 0 < record.expires_ms <= until_ms and self._hides_a_lasting_one(record):
                         self._buffers.flag(record, LASTING)
+                yield
         with self._env.lock:
             is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
             self._batches.append(self._new_batch())
@@ -250,6 +317,12 @@ class SetGroupStore(BufferedStore):
             return False
         group, older = self._lasting.find(record.space, record.key_hash, record.name, False)
         return group is not None and not (older and older.flags & TOMBSTONE)
+
+    def _with_regions_after(self, region_id: int, recovered: Recovered) -> Recovered:
+        """All that is on the device of a group that was being written at the checkpoint."""
+        regions = sorted(self._storage.zmap.regions(), key=lambda region: region.id)
+        ours = [each for each in regions if each.owner == self._env.owner and each.id > region_id]
+        return replace(recovered, fresh=[(region, 0) for region in ours])
 
     def _rebuild(self, pool: Pool, run: Run, born: int) -> Group:
         tally = Tally(self._env.now_ms)
@@ -291,7 +364,7 @@ class SetGroupStore(BufferedStore):
             if group.hot is None and not group.harvested:
                 group.hot = bytearray(group.record_count // 8 + 1)
 
-    def _write_back(self, batch: Batch) -> None:
+    def _write_back(self, batch: Batch) -> Steps[None]:
         """Fill a batch's gaps with the hot objects of the groups that its flush may push out."""
         batch.limit_bytes = 2 * GIB
         oldest = self._layout.groups[::-1]
@@ -306,6 +379,8 @@ class SetGroupStore(BufferedStore):
                     is_hot = at < 8 * len(hot) and hot[at // 8] >> at % 8 & 1
                     if is_hot and not 0 < record.expires_ms <= now_ms:
                         self._copy_if_newest(record, batch)
+                if page.number % _PAGES_A_STEP == 0:
+                    yield
 
     def _copy_if_newest(self, record: Record, batch: Batch) -> None:
         key = record.space, record.key_hash, record.name

@@ -22,6 +22,9 @@ class Batch:
         self, size_bytes: int, bucket_count: int, bucket_bytes: int = 0, extra_bytes: int = 0
     ) -> None: ...
     @property
+    def end(self) -> int:
+        """The bytes of the arena that are used, by dead records too."""
+    @property
     def bucket_count(self) -> int: ...
     @property
     def count(self) -> int: ...
@@ -46,6 +49,8 @@ class Batch:
         """Of the records that are brief: those that expire by then."""
     def move_to(self, other: Batch, until_ms: int, brief: bool) -> None:
         """The records that are brief, or those that are not. They must fit."""
+    def pour_into(self, other: Batch) -> bool:
+        """Move the records, the oldest first, as long as they fit. True if all did."""
 
 class Buffers:
     """A key is in at most one of the batches."""

@@ -31,8 +31,8 @@ cdef inline bint is_brief(Body* body, uint64_t until_ms) noexcept:
 cdef class Batch:
     cdef uint8_t* arena
     cdef uint32_t* heads
-    cdef Py_ssize_t arena_bytes, end, dead_bytes, lead, bucket_bytes
-    cdef readonly Py_ssize_t bucket_count, count, objects, live_bytes
+    cdef Py_ssize_t arena_bytes, dead_bytes, lead, bucket_bytes
+    cdef readonly Py_ssize_t end, bucket_count, count, objects, live_bytes
     cdef public Py_ssize_t limit_bytes
     cdef public uint64_t born
     cdef public bint exposed
@@ -220,6 +220,18 @@ cdef class Batch:
             if is_brief(&body, until_ms) == brief:
                 other.add(self.record_in(slot), b"")
                 self.unlink(slot)
+
+    def pour_into(self, Batch other not None):
+        cdef Slot* slot = NULL
+        cdef Body body
+        cdef Record record
+        while slot := self.after(slot, &body):
+            record = self.record_in(slot)
+            if not other.fits(record):
+                return False
+            other.add(record, (<char*>(slot + 1))[:self.lead - sizeof(Slot)])
+            self.unlink(slot)
+        return True
 
 
 cdef class Buffers:

@@ -1,8 +1,9 @@
 """The packed layout: a batch sorted by hash, its pages back to back, and a fence for each page."""
 
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import TOMBSTONE, Record
@@ -12,7 +13,20 @@ from zcachefs.policies.small.pages import count_fitting
 from zcachefs.policies.small.runs import RECORDS, Run, RunWriter
 
 _BUCKETS_A_SLICE = 512
-_LAST_HASH = (1 << 64) - 1
+LAST_HASH = (1 << 64) - 1
+
+Result = TypeVar("Result")
+Steps = Generator[None, None, Result]
+"""A long job, which pauses every millisecond or so."""
+
+
+def finished(steps: Steps[Result]) -> Result:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        result: Result = end.value
+        return result
 
 
 def slices_of(batch: Batch) -> Iterator[list[Record]]:
@@ -36,7 +50,9 @@ class Contents:
         return fences.build(self.firsts)
 
 
-def write_packed(env: Environment, batch: Batch, kind: int = RECORDS, lane: int = 0) -> Contents:
+def write_packed(
+    env: Environment, batch: Batch, kind: int = RECORDS, lane: int = 0
+) -> Steps[Contents]:
     with RunWriter(env, kind, lane=lane) as writer:
         contents = Contents(writer.run, objects=batch.objects, live_bytes=batch.live_bytes)
         waiting: list[Record] = []
@@ -49,7 +65,8 @@ def write_packed(env: Environment, batch: Batch, kind: int = RECORDS, lane: int 
                 writer.add(waiting[at : at + count])
                 at += count
             del waiting[:at]
-        contents.firsts.append(waiting[0].key_hash if waiting else _LAST_HASH)
+            yield
+        contents.firsts.append(waiting[0].key_hash if waiting else LAST_HASH)
         writer.add(waiting)
     return contents
 
@@ -61,7 +78,7 @@ def read_packed(env: Environment, run: Run, visit: Callable[[list[Record]], None
         records = page.records(env.hasher)
         visit(records)
         missing = page.number - run.starts[0] + 1 - len(contents.firsts)
-        contents.firsts.extend([records[0].key_hash if records else _LAST_HASH] * missing)
+        contents.firsts.extend([records[0].key_hash if records else LAST_HASH] * missing)
         contents.hashes.extend([record.key_hash for record in records])
         contents.objects += sum(not record.flags & TOMBSTONE for record in records)
         contents.live_bytes += page.used_bytes

@@ -1,4 +1,4 @@
-# cython: cdivision=True
+# cython: cdivision=True, boundscheck=False
 """A filter for keys that are all known at once: Dillinger and Walzer's homogeneous ribbon.
 
 It errs for about one key in 2**bits, at 1.09 times that many bits a key; a Bloom filter needs 1.44
@@ -16,11 +16,11 @@ cdef extern from *:
     int trailing_zeros "__builtin_ctzll"(uint64_t) nogil
 
 
-cdef inline uint64_t start_of(uint64_t key_hash, uint64_t blocks) noexcept:
+cdef inline uint64_t start_of(uint64_t key_hash, uint64_t blocks) noexcept nogil:
     return scale(key_hash << 32, 64 * (blocks - 1))
 
 
-cdef inline uint64_t row_of(uint64_t key_hash) noexcept:
+cdef inline uint64_t row_of(uint64_t key_hash) noexcept nogil:
     return key_hash * 0x9E3779B97F4A7C15ULL | 1
 
 
@@ -31,23 +31,24 @@ def build(const uint64_t[::1] hashes, uint8_t bits, uint64_t seed):
     cdef char* words = <char*>ribbon + 1
     cdef uint64_t[256] state
     cdef uint64_t row, start
-    for at in range(len(hashes)):
-        start, row = start_of(hashes[at], blocks), row_of(hashes[at])
-        while row and rows[start]:
-            row ^= rows[start]
+    with nogil:
+        for at in range(hashes.shape[0]):
+            start, row = start_of(hashes[at], blocks), row_of(hashes[at])
+            while row and rows[start]:
+                row ^= rows[start]
+                if row:
+                    start += trailing_zeros(row)
+                    row >>= trailing_zeros(row)
             if row:
-                start += trailing_zeros(row)
-                row >>= trailing_zeros(row)
-        if row:
-            rows[start] = row
-    for bit in range(bits):
-        state[bit] = 0
-    for at in reversed(range(64 * blocks)):
+                rows[start] = row
         for bit in range(bits):
-            state[bit] <<= 1
-            state[bit] |= parity(state[bit] & rows[at] if rows[at] else mix(mix(seed + bit) + at))
-        if at % 64 == 0:
-            memcpy(words + at // 64 * bits * 8, state, bits * 8)
+            state[bit] = 0
+        for at in reversed(range(64 * blocks)):
+            for bit in range(bits):
+                state[bit] <<= 1
+                state[bit] |= parity(state[bit] & rows[at] if rows[at] else mix(mix(seed + bit) + at))
+            if at % 64 == 0:
+                memcpy(words + at // 64 * bits * 8, state, bits * 8)
     ribbon[0] = bits
     return bytes(ribbon)
 

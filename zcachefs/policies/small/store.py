@@ -1,5 +1,9 @@
-"""What the small-object stores have in common: records wait in DRAM, and removals are records."""
+"""What the small-object stores have in common: records wait in DRAM, and removals are records.
 
+Their batches are sized for the device, so they are made anew when a full disk changes its size.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
@@ -8,12 +12,13 @@ from zcachefs.policies.catalog import Key
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered
 from zcachefs.policies.records import CHUNK_SPACE, STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
-from zcachefs.policies.small.packing import slices_of
+from zcachefs.policies.small.idleness import Idleness
+from zcachefs.policies.small.packing import LAST_HASH, slices_of
 from zcachefs.policies.small.pages import MAX_RECORD_BYTES, Page
+from zcachefs.policies.small.runs import Run
 from zcachefs.policies.small.voids import Voids
+from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
-
-LAST_HASH = (1 << 64) - 1
 
 _MOST_OVERFLOW = 1 << 16
 """Removals that may go to the voids in a row, before one must wait for the buffers."""
@@ -29,7 +34,28 @@ class BufferedStore(ABC):
         self._buffers = Buffers()
         self._batches = self._buffers.batches
         self._voids = Voids()
-        self._overflow = 0
+        self._overflow = self._written_bytes = self._backlog = 0
+        self._whole_bytes = self._sized_for_bytes = env.storage.capacity_bytes
+        self._batch_bytes = self._size_for(self._whole_bytes)
+        self._idleness = Idleness(env.clock, self._early_allowance_bytes())
+
+    @abstractmethod
+    def _size_for(self, capacity_bytes: int) -> int:
+        """Get ready for a device of that size. Returns the size of a batch."""
+
+    @abstractmethod
+    def _new_batch(self) -> Batch: ...
+
+    @abstractmethod
+    def _is_due(self) -> bool:
+        """Whether there is work that does not wait for a quiet spell."""
+
+    @abstractmethod
+    def _work(self) -> None: ...
+
+    @abstractmethod
+    def _runs(self) -> Iterable[Run]:
+        """Those on the device that were batches."""
 
     @abstractmethod
     def _batch_for(self, record: Record) -> Batch:
@@ -61,6 +87,7 @@ class BufferedStore(ABC):
         batch = self._batch_for(record)
         must_journal = self._buffers.mark(record, self._on_flash)
         self._buffers.put(record, batch)
+        self._written_bytes += record.size_bytes
         return must_journal
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
@@ -91,11 +118,72 @@ class BufferedStore(ABC):
         for batch in self._batches:
             batch.drop_space(space)
 
+    def has_work(self) -> bool:
+        return self._is_due() or self._is_idle()
+
+    def work(self) -> None:
+        if self._is_due():
+            self._work()
+        elif self._is_idle():
+            self._idleness.pay(self._early_cost_bytes())
+            self._write_early()
+
+    def fit(self) -> None:
+        """To the device's size, in steps of a half."""
+        halvings = round(math.log2(self._whole_bytes / self._storage.capacity_bytes))
+        if (capacity_bytes := self._whole_bytes >> halvings) != self._sized_for_bytes:
+            with self._env.lock:
+                self._sized_for_bytes, before = capacity_bytes, self._batch_bytes
+                self._batch_bytes = self._size_for(capacity_bytes)
+                if self._batch_bytes != before:
+                    self._rebatch()
+
     def is_over_share(self) -> bool:
         return False
 
     def reclaim(self, region: Region) -> Verdict:
         return Verdict.DROP
+
+    def _early_allowance_bytes(self) -> int:
+        return 2 * self._batch_bytes
+
+    def _early_cost_bytes(self) -> int:
+        """What `_write_early` would add to the writes."""
+        return PAGE_BYTES
+
+    def _write_early(self) -> None:
+        with self._env.lock:
+            if not self._batches[0].count:
+                self._batches.reverse()
+            self._batches[0].exposed = True
+
+    def _is_idle(self) -> bool:
+        buffered = sum([batch.live_bytes for batch in self._batches])
+        return self._idleness.is_quiet(self._written_bytes, buffered) and self._idleness.allows(
+            buffered, self._early_cost_bytes(), self._batch_bytes, self._runs()
+        )
+
+    def _pour_into_new_batches(self) -> None:
+        """Readers take no lock, so a record is in one of `_batches` throughout. Lock held."""
+        old = self._batches[:]
+        self._batches.append(self._new_batch())
+        for batch in old:
+            while not batch.pour_into(self._batches[-1]):
+                self._batches.append(self._new_batch())
+        del self._batches[: len(old)]
+
+    def _rebatch(self) -> None:
+        """Those beyond two are a backlog, which writers wait for."""
+        self._pour_into_new_batches()
+        self._backlog = len(self._batches) - 1
+        self._turn_over()
+
+    def _turn_over(self) -> None:
+        """After the first batch has left."""
+        if len(self._batches) < 2:
+            self._batches.append(self._new_batch())
+        self._backlog = max(self._backlog - 1, 0)
+        self._batches[0].exposed = self._backlog > 0
 
     def _dump_voids(self) -> bytes:
         """A checkpoint forgets the journal, and a crash would lose the buffers. Lock held."""

@@ -1,0 +1,311 @@
+"""What is written to the device when: buffers, barriers, collection and checkpoints.
+
+Background work goes in short steps. A writer whose buffers are full writes one itself, even while
+a barrier, a collection or a checkpoint is under way: see `zcachefs.zstorage.turn`.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Protocol, TypeVar
+
+from zcachefs import blocking
+from zcachefs.cache.checkpoints import Checkpoints
+from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
+from zcachefs.gc.collector import Collector
+from zcachefs.gc.watermarks import Watermarks
+from zcachefs.locks import Bell
+from zcachefs.policies.protocol import Store
+from zcachefs.units import KIB, MIB
+from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.turn import FOR_EVER
+
+log = logging.getLogger("zcachefs")
+
+Result = TypeVar("Result")
+
+JOURNAL_BUFFER_BYTES = 120 * KIB
+"""Committed without waiting for a barrier."""
+MOST_PENDING_BYTES = 8 * JOURNAL_BUFFER_BYTES
+"""Writers wait above this."""
+_PATIENCE_SECONDS = 0.005
+"""Then a writer looks again whether there is room, which the turn's holder may have made."""
+_LEAST_BACKLOG_BYTES = 8 * MIB
+_SHORT_RUN_BYTES = 64 * KIB
+_MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
+
+
+class Host(Protocol):
+    """The engine."""
+
+    storage: ZStorage
+    stores: list[Store]
+
+    def require_open(self) -> None: ...
+
+    def after_work(self) -> None: ...
+
+
+class Scheduler:
+    def __init__(
+        self, host: Host, collector: Collector, checkpoints: Checkpoints, behind: Bell
+    ) -> None:
+        """`behind` is rung when writers must `catch_up` first: there is a backlog or a fault."""
+        self._host = host
+        self._storage = host.storage
+        self._zones = host.storage.zones
+        self._journal = host.storage.journal
+        self._stores = host.stores
+        self._collector = collector
+        self._checkpoints = checkpoints
+        self._behind = behind
+        self._first_sequence = self._barrier_sequence = -1
+        self.wake_worker: Callable[[], None] | None = None
+        """Without a worker, writers do all of its work."""
+
+    @property
+    def is_unchanged(self) -> bool:
+        """The cache is just as a clean stop left it."""
+        journal = self._journal
+        return self._storage.sequence.last == self._first_sequence and not (
+            journal.has_events or journal.broken or self._checkpoints.count
+        )
+
+    def start(self) -> None:
+        self._checkpoints.last_tick = self._storage.tick
+        self._first_sequence = self._barrier_sequence = self._storage.sequence.last
+        self._fit()
+        with suppress(DeviceError):  # Nothing is evicted for it until something is written.
+            self._checkpoints.reserve()
+        if self._journal.broken:
+            self._behind.ring()
+
+    def watermarks(self) -> Watermarks:
+        zones, reserved = self._zones, self._reserved_zones()
+        if zones.space.limit_bytes is not None:
+            reserved = min(reserved, zones.data_zone_count // 3)
+        return Watermarks.of(zones.data_zone_count, reserved)
+
+    def whole_watermarks(self) -> Watermarks:
+        """As if the disk had room."""
+        return Watermarks.of(self._zones.whole_zone_count, self._reserved_zones())
+
+    def step(self) -> bool:
+        """Do one unit of background work. False when there is none."""
+        with self._in_charge():
+            return self._coping(self._step) or self._checkpoints.is_running
+
+    def catch_up(self) -> None:
+        """A writer that has outrun the background work does some of it, and gets its errors."""
+        self._behind.wait(0)
+        if self.wake_worker is None:
+            with self._in_charge():
+                while self._coping(self._step):
+                    pass
+        elif not self._write_on_loan():
+            with self._in_charge(_PATIENCE_SECONDS) as in_charge:
+                if in_charge:
+                    self._coping(self._write)
+        if self.wake_worker:
+            self.wake_worker()
+
+    def sync(self) -> None:
+        """A barrier. The journal is committed even if values cannot be written."""
+        with self._in_charge():
+            sequence = self._storage.sequence.last
+            self._coping(self._mend)
+            try:
+                if sequence != self._barrier_sequence:
+                    with suppress(DiskFullError):
+                        self._coping(self._flush)
+            finally:
+                self._coping(self._commit)
+            self._barrier_sequence = sequence
+            self._coping(self._advance_checkpoint)
+
+    def commit_journal(self) -> None:
+        """A barrier that flushes no values."""
+        with self._in_charge():
+            self._coping(self._commit)
+
+    def checkpoint(self) -> None:
+        with self._in_charge():
+            self._coping(self._checkpoint)
+
+    def stop(self) -> None:
+        """Writers and the worker must have ended."""
+        with self._in_charge():
+            if self.is_unchanged and not self._checkpoints.journal_is_long(_SHORT_RUN_BYTES):
+                with suppress(DeviceError):
+                    self._journal.commit(stop=True)
+                    return
+            try:
+                self._checkpoints.abort()
+                with suppress(DiskFullError):  # What there is no room for is evicted.
+                    self._coping(self._flush_for_stop)
+                self._coping(partial(self._checkpoint, stop=True))
+            except DeviceError:
+                with suppress(DeviceError):
+                    self._commit()
+                changed = self._storage.sequence.last != self._first_sequence
+                if self._journal.has_unsaved_entries and (changed or self._journal.has_events):
+                    log.error(
+                        "the journal cannot be written; emptying the cache rather than go stale"
+                    )
+                    self._journal.abandon()
+                raise
+
+    def report(self, error: DeviceError) -> None:
+        if not isinstance(error, DiskFullError):  # Which is told once, as it begins.
+            self._storage.warnings.warn("write", str(error))
+
+    @contextmanager
+    def _in_charge(self, seconds: float = FOR_EVER) -> Iterator[bool]:
+        self._host.require_open()  # Before the turn too: in a forked child it may be held for ever.
+        blocking.about_to_block()
+        with self._working(), self._storage.turn.in_charge(seconds) as in_charge:
+            self._host.require_open()
+            yield in_charge
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self._behind.ring()
+            raise
+        finally:
+            self._host.after_work()
+
+    def _coping(self, job: Callable[[], Result]) -> Result:
+        """Whenever the file system under an image is full, give space back and try again."""
+        space, in_vain = self._zones.space, 0
+        for attempt in range(_MOST_GIVINGS_BACK):
+            tick = self._storage.tick
+            try:
+                return job()
+            except DiskFullError:
+                held_bytes, is_stuck = space.held_bytes, attempt and tick == self._storage.tick
+                if is_stuck or space.limit_bytes is None:
+                    self._zones.ran_out()
+                self._fit()
+                self._collector.give_back(self.watermarks())
+                self._checkpoints.is_wanted |= self._zones.anchors_hold_too_much
+                in_vain = in_vain + 1 if space.held_bytes >= held_bytes else 0
+                if in_vain == _MOST_IN_VAIN:
+                    raise
+        return job()
+
+    def _fit(self) -> None:
+        for store in self._stores:
+            if fit := getattr(store, "fit", None):
+                fit()
+
+    def _reserved_zones(self) -> int:
+        stores = sum(-(-each.reserve_bytes() // self._zones.capacity) for each in self._stores)
+        return stores + max(self._checkpoints.zones_needed(), self._journal.may_need_a_zone)
+
+    def _step(self) -> bool:
+        busy = self._write()
+        collecting = self._collector.step(self.watermarks())
+        self._advance_checkpoint()
+        return busy or collecting
+
+    def _write(self) -> bool:
+        """What writers may be waiting for. False if there was no buffer to write."""
+        self._mend()
+        self._zones.measure()
+        self._fit()
+        if self._journal.pending.size_bytes > JOURNAL_BUFFER_BYTES:
+            self._commit()
+        if busy := any(store.has_work() for store in self._stores):
+            self._work(self._refill())
+            self._refill()  # Now, so that a stop need not evict.
+        if not self.is_unchanged:
+            self._checkpoints.reserve()
+        return busy
+
+    def _write_on_loan(self) -> bool:
+        """False if more is needed than the writing of a buffer."""
+        self._host.require_open()
+        with self._working(), self._storage.turn.borrowed(_PATIENCE_SECONDS) as borrowed:
+            if not borrowed:
+                return True
+            self._host.require_open()
+            watermarks = self.watermarks()
+            if (
+                self._journal.broken
+                or self._journal.pending.size_bytes > MOST_PENDING_BYTES
+                or self._collector.must_refill(watermarks)
+            ):
+                return False
+            with suppress(DiskFullError):
+                self._work(watermarks)
+                return True
+        return False
+
+    def _work(self, watermarks: Watermarks) -> None:
+        """A collection must flush, so the nearer one is, the less may wait in the page cache."""
+        spare_bytes = (self._zones.vacant - watermarks.low) * self._zones.capacity
+        self._storage.device.limit_backlog(max(spare_bytes // 4, _LEAST_BACKLOG_BYTES))
+        for store in self._stores:
+            if store.has_work():
+                store.work()
+
+    def _refill(self) -> Watermarks:
+        watermarks = self.watermarks()
+        self._collector.refill(watermarks, self._shorten_journal)
+        return watermarks
+
+    def _shorten_journal(self) -> None:
+        """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
+        checkpoints = self._checkpoints
+        if checkpoints.journal_is_long() and len(self._zones.empty) > checkpoints.zones_needed():
+            if not checkpoints.is_running or self._journal.broken:
+                checkpoints.begin()
+            checkpoints.finish()
+
+    def _flush(self) -> None:
+        self._refill()
+        for store in self._stores:
+            store.flush(stop=False)
+        if self._zones.space.limit_bytes is not None:
+            self._collector.free_dead_zones()
+
+    def _flush_for_stop(self) -> None:
+        self._mend()
+        for store in self._stores:
+            try:
+                store.flush(stop=True)
+            except DiskFullError:
+                raise
+            except NoSpaceError:
+                self._refill()
+                store.flush(stop=True)
+
+    def _mend(self) -> None:
+        if self._journal.broken:
+            self._checkpoint()
+
+    def _commit(self) -> None:
+        try:
+            self._journal.commit()
+        except DeviceError as error:
+            self.report(error)
+            self._checkpoint()
+
+    def _advance_checkpoint(self) -> None:
+        if self._checkpoints.is_due():
+            self._begin_checkpoint()
+        else:
+            self._checkpoints.advance()
+
+    def _checkpoint(self, *, stop: bool = False) -> None:
+        self._begin_checkpoint(stop=stop)
+        self._checkpoints.finish()
+
+    def _begin_checkpoint(self, *, stop: bool = False) -> None:
+        self._checkpoints.abort()
+        self._collector.make_empty(self._checkpoints.zones_needed())
+        self._checkpoints.begin(stop=stop)

@@ -1,0 +1,12 @@
+from libc.stdint cimport uint64_t
+
+
+cdef class Clock:
+    cdef readonly object wall
+    cdef public object on_step
+    cdef bytes boot_id
+    cdef double last, wall_lead, boot_lead, told_boot_lead
+
+    cpdef double now(self) except? -1
+    cpdef uint64_t now_ms(self) except? 0
+    cpdef bytes state(self)
