@@ -6,6 +6,7 @@ place ends in zeros.
 """
 
 import errno
+import io
 from array import array
 from collections.abc import Collection, Iterable, Iterator
 
@@ -79,15 +80,15 @@ class Chunks:
         ids, left = manifests.ids_of(record), manifests.value_bytes(record)
         if not self._store.index.holds_chunks(ids):
             return None
-        parts = []
+        value = io.BytesIO()  # Which gives its memory away, where joining parts would need twice.
         for index, chunk_id in enumerate(ids):
             self.read_ahead(ids, index)
             if (data := self.read(chunk_id)) is None:
                 return None
             size = min(left, self.size_bytes)
-            parts.append(data[:size].ljust(size, b"\0"))
+            value.write(data[:size].ljust(size, b"\0"))
             left -= size
-        return b"".join(parts)
+        return value.getvalue()
 
     def pin(self, ids: Collection[int]) -> bool:
         """All, or if one is gone, none."""

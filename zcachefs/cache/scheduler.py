@@ -17,7 +17,7 @@ from zcachefs.gc.collector import Collector
 from zcachefs.gc.watermarks import Watermarks
 from zcachefs.locks import Bell
 from zcachefs.policies.protocol import Store
-from zcachefs.units import KIB, MIB
+from zcachefs.units import KIB
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.turn import FOR_EVER
 
@@ -31,7 +31,6 @@ MOST_PENDING_BYTES = 8 * JOURNAL_BUFFER_BYTES
 """Writers wait above this."""
 _PATIENCE_SECONDS = 0.005
 """Then a writer looks again whether there is room, which the turn's holder may have made."""
-_LEAST_BACKLOG_BYTES = 8 * MIB
 _SHORT_RUN_BYTES = 64 * KIB
 _MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
 
@@ -220,7 +219,8 @@ class Scheduler:
         if self._journal.pending.size_bytes > JOURNAL_BUFFER_BYTES:
             self._commit()
         if busy := any(store.has_work() for store in self._stores):
-            self._work(self._refill())
+            self._refill()
+            self._work()
             self._refill()  # Now, so that a stop need not evict.
         if not self.is_unchanged:
             self._checkpoints.reserve()
@@ -233,30 +233,24 @@ class Scheduler:
             if not borrowed:
                 return True
             self._host.require_open()
-            watermarks = self.watermarks()
             if (
                 self._journal.broken
                 or self._journal.pending.size_bytes > MOST_PENDING_BYTES
-                or self._collector.must_refill(watermarks)
+                or self._collector.must_refill(self.watermarks())
             ):
                 return False
             with suppress(DiskFullError):
-                self._work(watermarks)
+                self._work()
                 return True
         return False
 
-    def _work(self, watermarks: Watermarks) -> None:
-        """A collection must flush, so the nearer one is, the less may wait in the page cache."""
-        spare_bytes = (self._zones.vacant - watermarks.low) * self._zones.capacity
-        self._storage.device.limit_backlog(max(spare_bytes // 4, _LEAST_BACKLOG_BYTES))
+    def _work(self) -> None:
         for store in self._stores:
             if store.has_work():
                 store.work()
 
-    def _refill(self) -> Watermarks:
-        watermarks = self.watermarks()
-        self._collector.refill(watermarks, self._shorten_journal)
-        return watermarks
+    def _refill(self) -> None:
+        self._collector.refill(self.watermarks(), self._shorten_journal)
 
     def _shorten_journal(self) -> None:
         """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""

@@ -15,6 +15,7 @@ from zcachefs.zstorage.zones import Group
 
 _ZONES_PER_VICTIM = 512
 """Ranking visits every zone, so on a large device one ranking yields several victims."""
+_ZONES_IN_HAND = 3
 _MOST_LEAD_ZONES, _ZONE_BYTES_A_LEAD_ZONE = 2, 4 * MIB
 """Smaller zones are reclaimed too soon for anyone to notice the wait."""
 
@@ -59,20 +60,29 @@ class Collector:
         """Carry a collection that has started on towards the high watermark. False when idle."""
         before = self._zones.vacant
         wanted = max(watermarks.high, watermarks.low + self._lead_zones)
-        self._collecting = self._collecting and before < wanted and self.collect()
+        at_once = min(wanted - before, self._lead_zones + 1)
+        self._collecting = self._collecting and before < wanted and self.collect(at_once)
         if self._zones.vacant <= before:
             self._collecting = False  # Moving a zone to gain nothing can wait until it must.
         return self._collecting
 
-    def collect(self) -> bool:
-        """Reclaim the cheapest zones. False if no zone can be reclaimed."""
-        costs, contents = self._appraise()
-        ranked = sorted((zone for zone in costs if costs[zone] < math.inf), key=costs.__getitem__)
-        for zone in ranked[: 1 + len(costs) // _ZONES_PER_VICTIM]:
-            for region in contents[zone]:
-                self._reclaim(region)
-            self._storage.release(zone)
-        return bool(ranked)
+    def collect(self, least_zones: int = 1) -> bool:
+        """Reclaim the cheapest zones, for the price of one flush. False if none can be."""
+        emptied: list[int] = []
+        while len(emptied) < least_zones:
+            costs, contents = self._appraise()
+            on_offer = (zone for zone in costs if costs[zone] < math.inf and zone not in emptied)
+            victims = sorted(on_offer, key=costs.__getitem__)[: 1 + len(costs) // _ZONES_PER_VICTIM]
+            for zone in victims:
+                if emptied and len(self._zones.empty) < _ZONES_IN_HAND:
+                    break  # Reclaiming it may need one of those.
+                for region in contents[zone]:
+                    self._reclaim(region)
+                emptied.append(zone)
+            if not victims or emptied[-1] != victims[-1]:
+                break
+        self._storage.release(emptied)
+        return bool(emptied)
 
     def free_dead_zones(self) -> None:
         while dead := [zone for zone, cost in self._appraise()[0].items() if 0 <= cost < 1]:
@@ -82,6 +92,7 @@ class Collector:
     def give_back(self, watermarks: Watermarks) -> None:
         """There is no room to write, so nothing is rescued, and any zone may have to go."""
         zones, zmap = self._zones, self._storage.zmap
+        zones.free_empty_zones()
         self.free_dead_zones()
         tried = set[int]()
         while zones.vacant < watermarks.low:
@@ -147,7 +158,7 @@ class Collector:
         for region in self._storage.zmap.in_zone(zone):
             if not getattr(self._owners[region.owner], "evict", self._drop)(region):
                 return False
-        self._storage.release(zone)
+        self._storage.release([zone])
         return True
 
     def _drop(self, region: Region) -> bool:

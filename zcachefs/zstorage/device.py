@@ -193,9 +193,6 @@ class Device(ABC):
     def regrow(self) -> None:  # noqa: B027
         """Give an image that has lost its tail its size again."""
 
-    def limit_backlog(self, size_bytes: int) -> None:  # noqa: B027
-        """A hint: wait until a flush would have no more than this to write."""
-
     def prefetch(self, position: int, length: int) -> None:  # noqa: B027
         """A hint: this range will be read soon."""
 

@@ -27,9 +27,6 @@ class EmulatedDevice(MediumDevice):
             self._medium.resize(self.geometry.size_bytes)
         self.size_bytes = self.geometry.size_bytes
 
-    def limit_backlog(self, size_bytes: int) -> None:
-        self._medium.writeback.limit(size_bytes)
-
     def prefetch(self, position: int, length: int) -> None:
         self._medium.prefetch(position, length)
 

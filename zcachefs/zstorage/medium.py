@@ -16,7 +16,6 @@ from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
 from zcachefs.zstorage.writeback import Writeback
 
-_WRITEBACK_BYTES = 1 << 16
 _PUNCH_BYTES = 1 << 23
 """At a time, since writes to the file wait meanwhile."""
 _BLKRRPART = 0x125F
@@ -34,7 +33,7 @@ class Medium:
         self.on_close = ExitStack()
         """What must be let go of before the descriptor is."""
         self._owner_pid = os.getpid()
-        self.writeback = Writeback(self.fd)
+        self._writeback = Writeback(self.fd)
         try:
             status = os.fstat(self.fd)
             self.is_block_device = stat.S_ISBLK(status.st_mode)
@@ -80,13 +79,12 @@ class Medium:
         view = memoryview(data)
         while view:
             view = view[os.pwrite(self.fd, view, position + len(data) - len(view)) :]
-        if len(data) >= _WRITEBACK_BYTES and self._is_lasting():
-            self.writeback.start(position, len(data))
+        if self._is_lasting():
+            self._writeback.note_write(len(data))
 
     def flush(self) -> None:
         if self._is_lasting():
-            os.fdatasync(self.fd)
-            self.writeback.raise_failure()
+            self._writeback.flush(self.fd)
 
     def discard(self, position: int, length: int) -> None:
         """Give space back where the medium can; nothing relies on the range reading as zeros."""
@@ -135,6 +133,7 @@ class Medium:
         if self.fd < 0:
             return
         self.on_close.close()
+        self._writeback.close()
         fd = self.fd
         self.fd = self._reader.fd = -1
         if os.getpid() == self._owner_pid:

@@ -33,7 +33,7 @@ def snapshot(storage: ZStorage) -> Section:
         "tick": storage.tick,
         "streams": streams,
         "failed": sorted(storage.zones.failed),
-        "empty": [zone for zone in storage.zones.empty if zone not in storage.zones.spare],
+        "empty": [zone for zone in storage.zones.empty if not storage.zones.space.held_in(zone)],
         "follows": 0 if storage.journal.broken else storage.journal.log_id,
     }
     return [to_json(state), b"".join(region.encode() for region in storage.zmap.regions())]

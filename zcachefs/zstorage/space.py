@@ -32,7 +32,7 @@ class Space:
         self._set(zone, max(self._held[zone], size_bytes))
 
     def let_go(self, zone: int, kept_bytes: int) -> None:
-        self._set(zone, min(self._held[zone], kept_bytes))
+        self._set(zone, min(self._held[zone], kept_bytes if self._device.is_sparse else 0))
 
     def claim(self, zone: int, size_bytes: int) -> None:
         """Get blocks for the zone's first bytes. Raises `DiskFullError`."""

@@ -181,15 +181,18 @@ class ZStorage:
         self.journal.record(Event.REGION_DROPPED, region_id.to_bytes(8, "little"))
         self.zmap.remove(region_id)
 
-    def release(self, zone: int) -> None:
-        """Reset a read zone that holds no region, once what replaces its contents is durable."""
-        assert not self.zmap.in_zone(zone)
+    def release(self, zones: list[int]) -> None:
+        """Reset read zones that hold no region, once what replaces their contents is durable."""
+        assert not any(map(self.zmap.in_zone, zones))
+        if not zones:
+            return
         if not self.journal.broken:
-            with suppress(DiskFullError):  # It breaks the journal, and needs this zone to mend.
+            with suppress(DiskFullError):  # It breaks the journal, and needs these zones to mend.
                 self.journal.commit()
         if self.journal.broken:
             self.zones.flush()  # No barrier has succeeded since it broke, so none is betrayed.
-        self.zones.release(zone)
+        for zone in zones:
+            self.zones.release(zone)
 
     def stop_writing(self, zone: int) -> None:
         for stream in self.streams.values():

@@ -110,6 +110,11 @@ class Zones:
             for zone, size in (*claims, *zip(self.spare, shares, strict=False)):
                 self.space.claim(zone, size)
 
+    def free_empty_zones(self) -> None:
+        for zone in self.empty:
+            if self.space.held_in(zone) and zone not in self.spare:
+                self.reset(zone)
+
     def ran_out(self) -> None:
         self.space.ran_out()
         self.fit()
@@ -171,11 +176,16 @@ class Zones:
         self.counters.zone_resets += 1
 
     def release(self, zone: int) -> None:
-        """Reset a zone whose contents nothing durable depends on, and count it as empty."""
+        """Reset a zone whose contents nothing durable depends on, and count it as empty.
+
+        An image keeps the blocks that it is about to need again, unless its disk is full: while it
+        gives some back, writes to it wait.
+        """
         self.groups[zone] = Group.READ
+        keeps = self.space.held_in(zone) and self.space.limit_bytes is None
         if zone not in self.failed:
             try:
-                self.reset(zone)
+                self.reset(zone, self.device.geometry.zone_size if keeps else 0)
             except DeviceError as error:
                 self.device.flush()  # Raises if the fault is the device's and not this zone's.
                 log.warning("%s; retiring the zone", error)

@@ -1,0 +1,100 @@
+"""The longest that a get or a set waits, at ten million objects, while the index grows, GC runs and
+checkpoints are written. One thread writes as fast as it can, and reads after each write.
+"""
+
+import multiprocessing
+import os
+import time
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import count
+from multiprocessing.sharedctypes import Synchronized
+from typing import Any
+
+import zcachefs
+from benchmarks.harness import chosen, scratch, table
+
+OBJECTS = int(os.environ.get("ZCACHEFS_OBJECTS", 10_000_000))
+SMALL, LARGE = bytes(100), bytes(64_000)
+LONG_SECONDS = 0.05
+
+
+def watch_the_machine(worst: "Synchronized[float]") -> None:
+    """A process that only sleeps: what it waits beyond that, everything on the machine may."""
+    while True:
+        began = time.perf_counter()
+        time.sleep(0.005)
+        worst.value = max(worst.value, time.perf_counter() - began - 0.005)
+
+
+def timed(cache: zcachefs.Cache, writes: Iterable[tuple[bytes, bytes, bytes]]) -> list[object]:
+    """Each is a key to set, its value, and a key to get."""
+    clock, before = time.perf_counter, cache.stats()
+    worst_set = worst_get = 0.0
+    done = long = 0
+    started = clock()
+    for key, value, wanted in writes:
+        began = clock()
+        cache.set(key, value)
+        middle = clock()
+        cache.get(wanted)
+        set_seconds, get_seconds = middle - began, clock() - middle
+        if set_seconds > worst_set or get_seconds > worst_get:
+            worst_set, worst_get = max(worst_set, set_seconds), max(worst_get, get_seconds)
+        long += (set_seconds > LONG_SECONDS) + (get_seconds > LONG_SECONDS)
+        done += 1
+    rate, after = done / (clock() - started), cache.stats()
+    return [
+        *(f"{figure:,.0f}" for figure in (after["objects"], done, rate)),
+        after["zone_resets"] - before["zone_resets"],
+        (checkpoint_bytes(after) - checkpoint_bytes(before)) >> 20,
+        *(f"{seconds * 1000:.0f}" for seconds in (worst_set, worst_get)),
+        long,
+    ]
+
+
+def checkpoint_bytes(figures: dict[str, Any]) -> int:
+    return int(figures["written"]["checkpoint"])
+
+
+def small_values(first: int, end: int) -> Iterator[tuple[bytes, bytes, bytes]]:
+    for number in range(first, end):
+        yield b"%d" % number, SMALL, b"%d" % (number - number * 7919 % min(number + 1, OBJECTS))
+
+
+def large_values(cache: zcachefs.Cache, end: int) -> Iterator[tuple[bytes, bytes, bytes]]:
+    """A few, overwritten, until a checkpoint has come of itself and is over."""
+    first = last = checkpoint_bytes(cache.stats())
+    for number in count(1):
+        yield b"large%d" % (number % 50), LARGE, b"%d" % (end - number * 7919 % OBJECTS)
+        if number % 2000 == 0:
+            before, last = last, checkpoint_bytes(cache.stats())
+            if first < before == last:
+                return
+
+
+def measure(policy: str) -> None:
+    worst = multiprocessing.Value("d", 0.0)
+    watcher = multiprocessing.Process(target=watch_the_machine, args=(worst,), daemon=True)
+    watcher.start()
+    size = OBJECTS * 2**31 // 10_000_000
+    with scratch() as folder, zcachefs.Cache(folder / "c", size=size, policy=policy) as cache:
+        loads = {
+            "filling": small_values(0, OBJECTS),
+            "written over": small_values(OBJECTS, 5 * OBJECTS // 2),
+            "64 KB values": large_values(cache, 5 * OBJECTS // 2),
+        }
+
+        def rows() -> Iterator[list[object]]:
+            for name, load in loads.items():
+                worst.value = 0.0
+                yield [name, *timed(cache, load), f"{worst.value * 1000:.0f}"]
+
+        headers = ["load", "objects", "sets", "a second", "zones reset", "checkpoint MiB"]
+        headers += ["worst set, ms", "worst get", "over 50 ms", "the machine's worst pause"]
+        table(f"{policy}: 100-byte values on {size >> 20} MiB", headers, rows())
+    watcher.terminate()
+
+
+if __name__ == "__main__":
+    chosen({policy: partial(measure, policy) for policy in ("region", "setgroup")}, __doc__)
