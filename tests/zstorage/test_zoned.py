@@ -9,7 +9,7 @@ from zcachefs.errors import DeviceError, FormatError
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage import attach, zoned
 from zcachefs.zstorage.device import PAGE_BYTES, Condition
-from zcachefs.zstorage.libzbd import Operation, ZoneReport, ZoneState
+from zcachefs.zstorage.drive import Operation, ZoneReport, ZoneState
 from zcachefs.zstorage.medium import Medium
 
 EMPTY = ZoneReport(MIB, 768 * KIB, 0, ZoneState.EMPTY)
@@ -18,7 +18,7 @@ EMPTY = ZoneReport(MIB, 768 * KIB, 0, ZoneState.EMPTY)
 class MockDrive:
     """Keeps zone states; the bytes are in an image."""
 
-    zone_size, zone_count, max_open, max_active = MIB, 16, None, None
+    zone_size, zone_count = MIB, 16
 
     def __init__(self, path):
         self.path = path
@@ -35,9 +35,6 @@ class MockDrive:
             raise OSError(5, "Input/output error")
         self.set(zone, state=ZoneState.EMPTY if operation is Operation.RESET else ZoneState.FULL)
 
-    def close(self):
-        pass
-
 
 @pytest.fixture
 def drive(tmp_path, monkeypatch):
@@ -48,7 +45,7 @@ def drive(tmp_path, monkeypatch):
 
     drive = MockDrive(sparse_file(tmp_path / "image", 16 * MIB))
     monkeypatch.setattr(attach, "Medium", zoned_medium)
-    monkeypatch.setattr(zoned, "Drive", lambda path, fd: drive)
+    monkeypatch.setattr(zoned, "Drive", lambda fd: drive)
     return drive
 
 

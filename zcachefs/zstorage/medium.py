@@ -5,15 +5,15 @@ import fcntl
 import os
 import stat
 import struct
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from zcachefs.errors import FormatError, InUseError, UsageError, device_error
+from zcachefs.errors import FormatError, InUseError, UsageError, device_error, failing_as
 from zcachefs.linux import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
 from zcachefs.zstorage.reading import Reader
-from zcachefs.zstorage.request_queue import RequestQueue, sysfs_directory
+from zcachefs.zstorage.request_queue import RequestQueue
 from zcachefs.zstorage.writeback import Writeback
 
 _PUNCH_BYTES = 1 << 23
@@ -30,8 +30,6 @@ class Medium:
     ) -> None:
         self.path = path
         self.fd = _open(path, os.O_RDONLY if read_only else os.O_RDWR, create)
-        self.on_close = ExitStack()
-        """What must be let go of before the descriptor is."""
         self._owner_pid = os.getpid()
         self._writeback = Writeback(self.fd)
         try:
@@ -46,7 +44,8 @@ class Medium:
                 raise InUseError(f"{path} is in use as {loop_device}; detach that first")
             self.queue = RequestQueue()
             if self.is_block_device:
-                self.queue = RequestQueue.read(sysfs_directory(status.st_rdev))
+                with failing_as(f"cannot tell whether {path} is zoned"):
+                    self.queue = RequestQueue.of(self.fd)
             if self.queue.block_bytes > PAGE_BYTES:
                 raise FormatError(
                     f"{path} has blocks of {self.queue.block_bytes} bytes; "
@@ -132,7 +131,6 @@ class Medium:
     def close(self) -> None:
         if self.fd < 0:
             return
-        self.on_close.close()
         self._writeback.close()
         fd = self.fd
         self.fd = self._reader.fd = -1

@@ -1,4 +1,4 @@
-"""What the kernel says of a block device's request queue, read from sysfs."""
+"""What the kernel says of a block device's request queue: in sysfs, or failing that by ioctl."""
 
 import os
 import re
@@ -7,9 +7,12 @@ from pathlib import Path
 
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.device import PAGE_BYTES
+from zcachefs.zstorage.drive import SECTOR_BYTES, Limits, Request, ask, is_zoned, nvme_limits
 
 LARGEST_WRITE_BYTES = MIB
 """Bounds the aligned copy that a direct write needs."""
+_FEWEST_SEGMENTS = 32
+"""Assumed where sysfs does not say, since no ioctl does."""
 
 
 def sysfs_directory(device_number: int) -> Path:
@@ -26,6 +29,24 @@ class RequestQueue:
     largest_write_bytes: int = LARGEST_WRITE_BYTES
     schedulers: str = "none"
     """The choices, with the one in use in brackets."""
+    limits: Limits | None = None
+    """Of a zoned drive, if they can be told."""
+
+    @classmethod
+    def of(cls, fd: int) -> "RequestQueue":
+        """Of an open block device. Raises `OSError` rather than guess whether it is zoned."""
+        told = cls.read(sysfs_directory(os.fstat(fd).st_rdev))
+        if told.zoned or (told.block_bytes and not is_zoned(fd)):
+            return told
+        if not is_zoned(fd):
+            return cls(block_bytes=ask(fd, Request.BLKSSZGET))
+        pages = ask(fd, Request.BLKSECTGET, "H") * SECTOR_BYTES // PAGE_BYTES
+        return cls(
+            zoned=True,
+            block_bytes=ask(fd, Request.BLKPBSZGET),
+            largest_write_bytes=max(min(pages, _FEWEST_SEGMENTS), 1) * PAGE_BYTES,
+            limits=nvme_limits(fd),
+        )
 
     @classmethod
     def read(cls, device: Path) -> "RequestQueue":
@@ -50,6 +71,7 @@ class RequestQueue:
             block_bytes=max(number("logical_block_size"), number("zone_write_granularity")),
             largest_write_bytes=max(min(filter(None, limits)) // PAGE_BYTES, 1) * PAGE_BYTES,
             schedulers=text("scheduler") or "none",
+            limits=Limits(number("max_open_zones"), number("max_active_zones")) if zoned else None,
         )
 
     def may_reorder_zone_writes(self, kernel_release: str) -> bool:

@@ -5,18 +5,21 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 
-from zcachefs.errors import DeviceError, FormatError, UsageError, device_error
+from zcachefs.errors import FormatError, UsageError, failing_as
 from zcachefs.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Geometry, Zone
+from zcachefs.zstorage.drive import Drive, Limits, Operation, ZoneReport, ZoneState
 from zcachefs.zstorage.geometry import MIN_ZONE_CAPACITY, MIN_ZONES, check_zone_count
-from zcachefs.zstorage.libzbd import Drive, Operation, ZoneReport, ZoneState
 from zcachefs.zstorage.medium import Medium, MediumDevice
+from zcachefs.zstorage.request_queue import sysfs_directory
 
 log = logging.getLogger(__name__)
 
 _ACTIVE = (ZoneState.IMP_OPEN, ZoneState.EXP_OPEN, ZoneState.CLOSED)
 _WRITTEN = (*_ACTIVE, ZoneState.FULL)
 _WRITABLE = (*_WRITTEN, ZoneState.EMPTY, ZoneState.NOT_WP)
+_LEAST_LIMITS = Limits(3, 3)
+"""That a cache can work with."""
 
 
 class ZonedMedium:
@@ -34,16 +37,10 @@ class ZonedMedium:
                 "%s needs the mq-deadline scheduler on kernels before 6.10; run: "
                 "echo mq-deadline > /sys/block/%s/queue/scheduler",
                 medium.path,
-                os.path.basename(os.path.realpath(medium.path)),
+                sysfs_directory(os.fstat(medium.fd).st_rdev).name,
             )
-        try:
-            drive = Drive(medium.path, medium.fd)
-            medium.on_close.callback(drive.close)
-            return cls(medium, drive)
-        except DeviceError:
-            raise
-        except OSError as error:
-            raise device_error(f"cannot read the zones of {medium.path}", error) from error
+        with failing_as(f"cannot read the zones of {medium.path}"):
+            return cls(medium, Drive(medium.fd))
 
     @property
     def written_zones(self) -> int:
@@ -89,7 +86,12 @@ class ZonedMedium:
                     f"the {name} of {path} is {format_size(actual)} and cannot be chosen; "
                     "leave it out"
                 )
-        return self._with_limits(len(reports), capacity - capacity % PAGE_BYTES)
+        if self.medium.queue.limits is None:
+            log.warning(
+                "cannot tell how many zones of %s may be active, so using three; mount sysfs", path
+            )
+        limits = self.medium.queue.limits or _LEAST_LIMITS
+        return self._with_limits(len(reports), capacity - capacity % PAGE_BYTES, limits)
 
     def empty(self, zone_count: int) -> None:
         """Reset the first zones. Those after them keep their data, but stop counting as active."""
@@ -102,25 +104,26 @@ class ZonedMedium:
 
     def device(self, formatted: Geometry) -> "ZonedDevice":
         """The part that `formatted` covers, within the limits that the drive has now."""
+        limits = self.medium.queue.limits or Limits(formatted.max_open, formatted.max_active)
         if formatted.zone_size != self.drive.zone_size:
             raise FormatError(
                 f"{self.medium.path} has zones of {format_size(self.drive.zone_size)}, but its "
                 f"cache was made for {format_size(formatted.zone_size)}; format it with --force"
             )
         taken = sum(report.state in _ACTIVE for report in self.reports[formatted.zone_count :])
-        if taken and self.drive.max_active:
+        if taken and limits.max_active:
             raise FormatError(
                 f"{self.medium.path} has {taken} partly written zones beyond the cache's end, "
                 "which count against the drive's limits; finish them with `zbd finish`"
             )
-        return ZonedDevice(self, self._with_limits(formatted.zone_count, formatted.zone_capacity))
+        geometry = self._with_limits(formatted.zone_count, formatted.zone_capacity, limits)
+        return ZonedDevice(self, geometry)
 
-    def _with_limits(self, zone_count: int, capacity: int) -> Geometry:
+    def _with_limits(self, zone_count: int, capacity: int, limits: Limits) -> Geometry:
         """A drive that states no limit gets the usual one."""
-        drive = self.drive
-        max_active = drive.max_active or Geometry.max_active
-        max_open = min(drive.max_open or max_active, max_active)
-        return Geometry(zone_count, drive.zone_size, capacity, max_open, max_active)
+        max_active = limits.max_active or Geometry.max_active
+        max_open = min(limits.max_open or max_active, max_active)
+        return Geometry(zone_count, self.drive.zone_size, capacity, max_open, max_active)
 
 
 class ZonedDevice(MediumDevice):

@@ -1,6 +1,8 @@
-"""The libzbd back end, on drives that enforce their own rules."""
+"""The zoned back end, on drives that enforce their own rules."""
 
 import os
+import stat
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,9 @@ from tests.qemu.drives import ZNS
 from tests.tools import run
 from tests.zstorage.media import claim, stamp
 from tests.zstorage.test_device import PAGE, Conformance
+from zcachefs import Cache
+from zcachefs.cache.opening import format_cache
+from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import DeviceError, FormatError, UsageError
 from zcachefs.units import MIB
 from zcachefs.zstorage.attach import attach
@@ -140,3 +145,39 @@ def test_a_wrong_scheduler_is_warned_of_where_it_matters(drive, caplog):
         scheduler.write_text("mq-deadline")
     major, minor = map(int, os.uname().release.split(".")[:2])
     assert (f"mq-deadline > {scheduler}" in caplog.text) == ((major, minor) < (6, 10))
+
+
+@pytest.fixture
+def as_in_a_container(drive, tmp_path, request):
+    """The drive under another name; with "no sysfs", /sys is hidden too."""
+    node = Path("/dev/cache")
+    os.mknod(node, stat.S_IFBLK | 0o600, os.stat(drive).st_rdev)
+    if request.param == "no sysfs":
+        run("mount", "-t", "tmpfs", "none", "/sys")
+    yield str(node)
+    if request.param == "no sysfs":
+        run("umount", "/sys")
+    node.unlink()
+
+
+@pytest.mark.parametrize(
+    ("drive", "as_in_a_container", "limits"),
+    [
+        ("zns-4096", "renamed", (4, 6)),
+        ("zns-4096", "no sysfs", (4, 6)),
+        ("null_blk", "no sysfs", (3, 3)),
+    ],
+    indirect=["drive", "as_in_a_container"],
+)
+def test_a_node_under_another_name_is_the_same_zoned_drive(as_in_a_container, limits):
+    path = as_in_a_container
+    with closing(format_cache(path, FormatOptions(), RunOptions(MIB))) as cache:
+        geometry = cache.engine.storage.device.geometry
+    assert (geometry.zone_size, geometry.max_open, geometry.max_active) == (MIB, *limits)
+    with Cache(path, ram="4M") as cache:
+        for number in range(45):
+            cache.set(b"%d" % number, bytes([number]) * MIB)
+    with Cache(path, ram="4M") as cache:
+        assert cache.get(b"44") == bytes([44]) * MIB
+        assert cache.stats()["write_errors"] == 0
+        assert cache.stats()["zone_resets"] > 10
