@@ -36,6 +36,14 @@ def variant(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def runtime_directory(tmp_path_factory, monkeypatch):
+    """So that caches which are killed leave nothing in the machine's."""
+    directory = tmp_path_factory.mktemp("run")
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(directory))
+    return directory
+
+
 @pytest.fixture
 def services(tmp_path):
     with Services(tmp_path) as services:

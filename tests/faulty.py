@@ -36,6 +36,8 @@ class Flash:
     def __init__(self, geometry, *, zoned=False, discards=True, room_bytes=None):
         self.room_bytes = room_bytes  # If given it is a sparse image, on a disk with so much room.
         self.blocks = [0] * geometry.zone_count  # The bytes of each zone that it then holds.
+        self.says_free_bytes = None  # What that disk claims instead, as under a quota.
+        self.written_bytes = 0
         self.identity = None  # With one, pending entries outlive a run.
         self.geometry = geometry
         self.zoned = zoned
@@ -98,7 +100,7 @@ class FaultyDevice(Device):
         return self.flash.identity
 
     def free_bytes(self):
-        return max(self.flash.room_bytes - sum(self.flash.blocks), 0) if self.is_sparse else None
+        return self.flash.says_free_bytes or self._room_bytes() if self.is_sparse else None
 
     def reserve(self, zone, offset, length):
         with failing_as("cannot reserve"):
@@ -123,6 +125,7 @@ class FaultyDevice(Device):
             data = _flipped(data)
         elif effect == "tear":
             data = data[: len(data) // 2 // PAGE_BYTES * PAGE_BYTES]
+        self.flash.written_bytes += len(data)
         self.flash.change(zone, offset, data, offset + len(data))
         if effect == "tear":
             raise OSError(errno.EIO, os.strerror(errno.EIO))
@@ -133,9 +136,12 @@ class FaultyDevice(Device):
         self.flash.change(zone, keep_bytes, zeros, 0)
         self.flash.blocks[zone] = min(self.flash.blocks[zone], keep_bytes)
 
+    def _room_bytes(self):
+        return max(self.flash.room_bytes - sum(self.flash.blocks), 0)
+
     def _allocate(self, zone, end):
         if self.is_sparse and (more := end - self.flash.blocks[zone]) > 0:
-            if more > self.free_bytes():
+            if more > self._room_bytes():
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self.flash.blocks[zone] = end
 

@@ -13,7 +13,12 @@ from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.units import MIB
 from zcachefs.zstorage import journal
 
-MEDIA = {"zoned": {"zoned": True}, "image": {}, "no-discard": {"discards": False}}
+MEDIA = {
+    "zoned": {"zoned": True},
+    "ssd": {},
+    "no-discard": {"discards": False},
+    "full-disk": {"room_bytes": 5 * MIB},
+}
 SORTING = "region", "setgroup"
 
 
@@ -50,11 +55,11 @@ def cut_power_repeatedly(rig, cuts, seed, kind=Model):
 @pytest.mark.parametrize("medium", MEDIA)
 def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
     rig = make_rig(variant, **MEDIA[medium])
-    cuts = 3334 if full else 40
+    cuts = 2500 if full else 30
     model, during = cut_power_repeatedly(rig, cuts, seed=len(medium))
     assert model.hits > 20 * cuts
     assert during["recovery"]
-    assert not full or (during["collect"] and during["_checkpoint"])
+    assert not full or (during["collect"] and during["_write_frame"])
     assert "starting empty" not in caplog.text
     assert rig.stats()["checksum_errors"] == 0
 

@@ -76,5 +76,5 @@ def test_a_region_that_is_dropped_while_it_is_being_filled_takes_no_more(make_ri
 
 
 def test_watermarks_are_the_paper_s_with_floors():
-    assert Watermarks.of(1000, 1) == (10, 30)
-    assert Watermarks.of(20, 2) == (3, 3)
+    assert Watermarks.of(1000, 1)[:2] == (10, 30)
+    assert Watermarks.of(20, 2)[:2] == (3, 3)

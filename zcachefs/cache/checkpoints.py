@@ -89,7 +89,7 @@ class Checkpoints:
             _DATA_BYTES_A_CHECKPOINT_BYTE * size, min(storage.capacity_bytes, 256 * MIB)
         )
         is_late = storage.tick - self.last_tick > data_limit
-        return not self._running and (is_late or self.is_wanted or self.journal_is_long())
+        return is_late or self.is_wanted or self.journal_is_long()
 
     def journal_is_long(self, more_bytes: int = 0) -> bool:
         size, zones = self._journal.size_bytes + more_bytes, self._storage.zones

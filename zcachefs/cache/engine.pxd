@@ -24,7 +24,8 @@ cdef class Engine:
     cdef object _worker, _catalog, _timed_at, _departures_told
     cdef readonly Lock lock
     cdef Pending _pending
-    cdef Bell _behind, _work_bell
+    cdef Bell _behind, _work_bell, _collector_is_behind
+    cdef Py_ssize_t _unpaused_bytes
 
     cpdef require_open(self)
     cpdef put(self, Record record, Record head=*)

@@ -21,7 +21,7 @@ from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.policy import POLICY as REGION_POLICY
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.split import Split
-from zcachefs.units import MIB
+from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.clock import Clock
 from zcachefs.zstorage.device import Device
 from zcachefs.zstorage.storage import ZStorage
@@ -30,6 +30,7 @@ from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
 
 _ZONES_A_STREAM = 6
 """A stream keeps one zone half full and one empty, so a store with few zones gets few streams."""
+_BYTES_A_PAUSE, _PAUSE_SECONDS = 64 * KIB, 0.005
 _MOST_PENDING_BYTES = MOST_PENDING_BYTES
 """Compiled, a C constant."""
 
@@ -84,6 +85,8 @@ class Engine:
         self.keys = Split(small, self.large, self._catalog)
         collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
         collector.leads = run.background
+        self._collector_is_behind = collector.is_behind
+        self._unpaused_bytes = 0
         checkpoints = Checkpoints(
             self.storage, self.stores, self.tree, self.notes, self.lock, run.ram_bytes
         )
@@ -126,6 +129,8 @@ class Engine:
 
     def put(self, record: Record, head: Record | None = None) -> None:
         """Store a record under a new version. With a `head` it is a chunk, as for `put_chunk`."""
+        if self._collector_is_behind.is_rung:
+            self._slow_down(record.size_bytes)
         if self._behind.is_rung:
             self._catch_up()
         while True:
@@ -236,6 +241,14 @@ class Engine:
         self._pending.invalidate(space, key_hash, version)
         if self._pending.size_bytes > _MOST_PENDING_BYTES:
             self._behind.ring()
+
+    def _slow_down(self, size_bytes: int) -> None:
+        if self._unpaused_bytes + size_bytes < _BYTES_A_PAUSE:
+            self._unpaused_bytes += size_bytes
+        else:
+            blocking.about_to_wait()
+            Bell().wait(_PAUSE_SECONDS)  # A sleep in which no signal handler runs.
+            self._unpaused_bytes = 0
 
     def _catch_up(self) -> None:
         blocking.about_to_block()

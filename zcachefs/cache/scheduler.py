@@ -31,7 +31,8 @@ MOST_PENDING_BYTES = 8 * JOURNAL_BUFFER_BYTES
 """Writers wait above this."""
 _PATIENCE_SECONDS = 0.005
 """Then a writer looks again whether there is room, which the turn's holder may have made."""
-_SHORT_RUN_BYTES = 64 * KIB
+_SHORT_RUN_BYTES = 32 * KIB
+"""Of journal. With this to spare, the next opening that changes nothing needs no checkpoint."""
 _MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
 
 
@@ -84,7 +85,10 @@ class Scheduler:
         zones, reserved = self._zones, self._reserved_zones()
         if zones.space.limit_bytes is not None:
             reserved = min(reserved, zones.data_zone_count // 3)
-        return Watermarks.of(zones.data_zone_count, reserved)
+        watermarks = Watermarks.of(zones.data_zone_count, reserved)
+        if self._checkpoints.is_running or zones.space.limit_bytes is not None:
+            return watermarks
+        return watermarks._replace(deferrable=self._checkpoints.zones_needed())
 
     def whole_watermarks(self) -> Watermarks:
         """As if the disk had room."""
@@ -290,10 +294,11 @@ class Scheduler:
             self._checkpoint()
 
     def _advance_checkpoint(self) -> None:
-        if self._checkpoints.is_due():
+        checkpoints = self._checkpoints
+        if checkpoints.is_running:
+            checkpoints.advance()
+        elif checkpoints.is_due() and not self._collector.is_catching_up(self.watermarks()):
             self._begin_checkpoint()
-        else:
-            self._checkpoints.advance()
 
     def _checkpoint(self, *, stop: bool = False) -> None:
         self._begin_checkpoint(stop=stop)

@@ -1,13 +1,14 @@
 """The collector: picks victims and reclaims them."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Owner, Verdict
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Lock
+from zcachefs.locks import Bell, Lock
 from zcachefs.units import MIB
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
@@ -16,8 +17,10 @@ from zcachefs.zstorage.zones import Group
 _ZONES_PER_VICTIM = 512
 """Ranking visits every zone, so on a large device one ranking yields several victims."""
 _ZONES_IN_HAND = 3
-_MOST_LEAD_ZONES, _ZONE_BYTES_A_LEAD_ZONE = 2, 4 * MIB
+_LEAD_ZONES = 2
+_LEAST_LED_ZONE_BYTES = 8 * MIB
 """Smaller zones are reclaimed too soon for anyone to notice the wait."""
+_BATCH_SECONDS = 0.05
 
 
 class Collector:
@@ -29,12 +32,25 @@ class Collector:
         self._owners = owners
         self._lock = lock
         self._collecting = False
+        self._floor = 0
         self.leads = False
         """It has a thread of its own, so it starts a little before writers would have to wait."""
+        self.is_behind = Bell()
+        """Rung while it has lost that lead. Writers then slow down, rather than run into a wall."""
 
     def must_refill(self, watermarks: Watermarks) -> bool:
-        self._collecting |= self._zones.vacant < watermarks.low + self._lead_zones
-        return self._zones.vacant < watermarks.low or self._is_any_over_share()
+        """Where it leads, a low watermark that leaps is caught up with a zone at a time."""
+        vacant, lead = self._zones.vacant, self._lead_zones
+        least = watermarks.low - (watermarks.deferrable if lead else 0)
+        self._floor = min(max(self._floor, vacant - lead, least), watermarks.low)
+        self._collecting |= vacant < watermarks.low + lead
+        if lead and vacant <= self._floor:
+            self.is_behind.ring()
+        return vacant < self._floor or self._is_any_over_share()
+
+    def is_catching_up(self, watermarks: Watermarks) -> bool:
+        """With a low watermark that has leapt."""
+        return self._collecting and self._zones.vacant < watermarks.low and self._lead_zones > 0
 
     def refill(self, watermarks: Watermarks, between: Callable[[], None]) -> None:
         """Bring the vacant zones up to the low watermark, or raise `NoSpaceError`."""
@@ -58,18 +74,22 @@ class Collector:
 
     def step(self, watermarks: Watermarks) -> bool:
         """Carry a collection that has started on towards the high watermark. False when idle."""
-        before = self._zones.vacant
-        wanted = max(watermarks.high, watermarks.low + self._lead_zones)
-        at_once = min(wanted - before, self._lead_zones + 1)
-        self._collecting = self._collecting and before < wanted and self.collect(at_once)
-        if self._zones.vacant <= before:
-            self._collecting = False  # Moving a zone to gain nothing can wait until it must.
+        zones, lead = self._zones, self._lead_zones
+        before = zones.vacant
+        wanted = max(watermarks.high, watermarks.low + lead)
+        if self._collecting and before < wanted and self.collect(min(wanted - before, lead + 1)):
+            # Moving a zone to gain nothing can wait until it must.
+            self._collecting = zones.vacant > before
+        else:
+            self._collecting = False
+        self.is_behind.wait(0)  # Until the next look.
         return self._collecting
 
-    def collect(self, least_zones: int = 1) -> bool:
+    def collect(self, wanted_zones: int = 1) -> bool:
         """Reclaim the cheapest zones, for the price of one flush. False if none can be."""
         emptied: list[int] = []
-        while len(emptied) < least_zones:
+        until = time.monotonic() + _BATCH_SECONDS
+        while not emptied or (len(emptied) < wanted_zones and time.monotonic() < until):
             costs, contents = self._appraise()
             on_offer = (zone for zone in costs if costs[zone] < math.inf and zone not in emptied)
             victims = sorted(on_offer, key=costs.__getitem__)[: 1 + len(costs) // _ZONES_PER_VICTIM]
@@ -109,7 +129,7 @@ class Collector:
 
     @property
     def _lead_zones(self) -> int:
-        return self.leads * min(self._zones.capacity // _ZONE_BYTES_A_LEAD_ZONE, _MOST_LEAD_ZONES)
+        return _LEAD_ZONES if self.leads and self._zones.capacity >= _LEAST_LED_ZONE_BYTES else 0
 
     def _is_any_over_share(self) -> bool:
         """What is reclaimed while the journal is broken, a crash would show as damage."""

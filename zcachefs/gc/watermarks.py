@@ -11,6 +11,8 @@ class Watermarks(NamedTuple):
 
     low: int
     high: int
+    deferrable: int = 0
+    """Of `low`, the zones that are for a checkpoint which has not begun."""
 
     @classmethod
     def of(cls, zone_count: int, reserved_zones: int) -> "Watermarks":

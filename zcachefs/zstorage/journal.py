@@ -154,6 +154,7 @@ class Journal:
         `stop` is for a cache that is just as its checkpoint, a stop's, has it.
         """
         self.file.keep_up()
+        self._clock.now()  # Which records any step that it has taken.
         if self.broken:
             raise DeviceError(f"the journal of {self._zones.device.path} cannot be written")
         stamp, unflushed, self.unflushed = self._sequence.last, self.unflushed, False

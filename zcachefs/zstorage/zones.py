@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from enum import Enum
-from itertools import islice
 
 from zcachefs.counters import Counters, WriteCause
 from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
@@ -103,8 +102,8 @@ class Zones:
         shares = [min(rest, whole) for rest in range(size_bytes - whole, 0, -whole)]
         while len(self.spare) > len(shares):
             self.reset(self.spare.pop())
-        others = (zone for zone in reversed(self.empty) if zone not in self.spare)
-        self.spare += list(islice(others, len(shares) - len(self.spare)))
+        if missing := len(shares) - len(self.spare):  # The first, which a lost tail spares.
+            self.spare += sorted(set(self.empty) - set(self.spare))[:missing]
         claims = [(anchor, self.anchor_bytes) for anchor in self.anchors]
         with self._noticing_a_full_disk():
             for zone, size in (*claims, *zip(self.spare, shares, strict=False)):

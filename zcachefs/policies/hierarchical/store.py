@@ -44,6 +44,7 @@ class HierarchicalStore(BufferedStore):
         self._batches += [self._new_batch(), self._new_batch()]
         self._pages_a_write = min(_PAGES_A_WRITE, geometry.zone_capacity // PAGE_BYTES // 2)
         self._migration: Iterator[None] | None = None
+        self._sets_share = 1.0
         self._changes = 0
         """Tells a reader that its key may have moved past it."""
 
@@ -52,12 +53,23 @@ class HierarchicalStore(BufferedStore):
             self._batches[0].exposed = True
             self._write_segment()
 
+    def fit(self) -> None:
+        """On a full disk the log takes up to half. The sets cannot be made fewer, so only the first
+        of them take objects."""
+        super().fit()
+        capacity_bytes = self._storage.capacity_bytes
+        self._log.most_pages = self._log_pages(capacity_bytes)
+        left_bytes = capacity_bytes - self._log.most_pages * PAGE_BYTES
+        self._sets_share = left_bytes / (self._whole_bytes - self._shape.log_pages * PAGE_BYTES)
+
     def reserve_bytes(self) -> int:
         return self._shape.lanes * self._storage.zones.capacity
 
     def is_over_share(self) -> bool:
-        slots, zones_of = self._sets.by_region, self._storage.zones
-        most_zones = self._shape.set_zones * zones_of.data_zone_count / zones_of.whole_zone_count
+        slots, sizes = self._sets.by_region, self._storage.zones
+        most_zones = (
+            self._shape.set_zones * self._sets_share * sizes.whole_capacity / sizes.capacity
+        )
         if len(slots) <= most_zones:
             return False
         zones = {region.zone for region in map(self._storage.zmap.get, slots) if region}
@@ -147,8 +159,7 @@ class HierarchicalStore(BufferedStore):
         return region.length, 0
 
     def _size_for(self, capacity_bytes: int) -> int:
-        self._log.most_pages = max(self._shape.log_pages * capacity_bytes // self._whole_bytes, 4)
-        segment_bytes = max(self._log.most_pages // _LEAST_SEGMENTS, 4) * PAGE_BYTES
+        segment_bytes = max(self._log_pages(capacity_bytes) // _LEAST_SEGMENTS, 4) * PAGE_BYTES
         zone_bytes = self._storage.device.geometry.zone_capacity
         return min(self._env.ram_bytes // 3, segment_bytes, zone_bytes // 3)
 
@@ -169,9 +180,11 @@ class HierarchicalStore(BufferedStore):
     def _runs(self) -> Iterator[Run]:
         return (segment.run for segment in self._log.segments.values())
 
+    def _log_pages(self, capacity_bytes: int) -> int:
+        return min(self._shape.log_pages, capacity_bytes // 2 // PAGE_BYTES)
+
     def _sets_in_use(self) -> float:
-        """The sets cannot be made fewer, so on a full disk only the first take objects."""
-        share = self._storage.capacity_bytes / self._whole_bytes
+        share = self._sets_share
         return self._shape.set_count * (share * _SHRUNK_FILL if share < 1 else 1)
 
     def _batch_for(self, record: Record) -> Batch:

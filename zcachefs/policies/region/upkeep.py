@@ -6,7 +6,7 @@ from zcachefs.policies.region.forecast import Forecast
 from zcachefs.policies.region.index import RegionIndex
 
 _SWEEP_ABOVE_DROPPED_SHARE = 0.08
-_SLICES_A_STEP = 64
+_SLICES_A_STEP = 16
 _LEAST_TURNOVER_SHARE = 1 / 16
 
 

@@ -1,0 +1,101 @@
+"""Writers go on while the cache checkpoints, flushes and collects."""
+
+import threading
+
+import pytest
+
+from tests.model import Model
+from tests.rig import Variant, value_of
+from zcachefs.units import KIB, MIB
+from zcachefs.zstorage.device import Geometry
+
+SETGROUP = Variant("setgroup", {})
+
+
+def begin_checkpoint(rig):
+    rig.engine.scheduler._checkpoints.begin()
+    assert rig.engine.journal.successor
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_what_happens_during_a_checkpoint_is_in_either_log(
+    make_rig, variant, finished, monkeypatch
+):
+    rig = make_rig(variant, Geometry(16, MIB, MIB), ram_bytes=2 * MIB)
+    model = Model(rig, seed=6)
+    rig.churn(15 * MIB, 50_000)
+    for round_number in range(2):
+        with monkeypatch.context() as patch:
+            patch.setattr(rig.engine.scheduler._checkpoints, "advance", lambda: None)
+            begin_checkpoint(rig)
+            resets = rig.stats()["zone_resets"]
+            for operation in [model.set] * 40 + [model.delete] * 10:
+                operation()
+            rig.churn(2 * MIB, 50_000)
+            model.sync()
+        assert rig.engine.journal.successor
+        assert rig.stats()["zone_resets"] > resets
+        if finished:
+            rig.settle()
+            assert not rig.engine.journal.successor
+        rig.crash(round_number)
+        model.after_crash()
+        assert rig.get(b"churn%d" % rig.churned)
+        rig.check_invariants()
+
+
+@pytest.mark.parametrize("call", ["flush", "reset"])
+def test_a_writer_does_not_wait_for_a_slow_device_call(make_rig, call):
+    """The call returns only once more has been written than the buffers hold."""
+    rig = make_rig(
+        geometry=Geometry(12, 8 * MIB, 8 * MIB), background=True, sync_interval_seconds=0
+    )
+    inside, written, waits = threading.Event(), threading.Event(), []
+    original = getattr(rig.device, f"_{call}")
+
+    def slow(*arguments):
+        if not inside.is_set():
+            inside.set()
+            waits.append(written.wait(20))
+        original(*arguments)
+
+    setattr(rig.device, f"_{call}", slow)
+    while not inside.is_set():
+        rig.churn(100_000, 100_000)
+    rig.churn(2 * MIB, 100_000)
+    written.set()
+    rig.cache.sync()
+    assert waits == [True]
+
+
+def half_flushed(make_rig):
+    """With a set-group partly on the device, and no worker but the test."""
+    rig = make_rig(SETGROUP, Geometry(64, MIB, MIB), ram_bytes=16 * MIB)
+    rig.engine.scheduler.wake_worker = lambda: None
+    small = rig.engine.stores[1]
+    while not rig.stats()["written"]["data"]:
+        rig.churn(40 * KIB, 500)
+        rig.engine.scheduler.step()
+    assert small.has_work()
+    return rig
+
+
+def test_a_writer_that_outruns_a_set_group_s_flush_waits_a_unit_at_a_time(make_rig):
+    rig, most_bytes = half_flushed(make_rig), 0
+    for number in range(12_000):
+        before = rig.flash.written_bytes
+        rig.set(b"key%d" % number, value_of(number, 500))
+        most_bytes = max(most_bytes, rig.flash.written_bytes - before)
+    assert rig.stats()["details"]["set_groups"] >= 2
+    assert most_bytes <= 1100 * KIB  # A group is twice that.
+
+
+def test_a_set_group_that_a_checkpoint_cuts_in_two_survives_a_crash(make_rig):
+    rig = half_flushed(make_rig)
+    rig.set(b"churn2", b"new")
+    rig.engine.scheduler.checkpoint()
+    rig.settle()
+    rig.cache.sync()
+    rig.crash()
+    assert rig.get(b"churn2") is None
+    assert all(rig.get(b"churn%d" % number) for number in range(3, 2000))
