@@ -81,8 +81,8 @@ def measure(policy: str) -> None:
     with scratch() as folder, zcachefs.Cache(folder / "c", size=size, policy=policy) as cache:
         loads = {
             "filling": small_values(0, OBJECTS),
-            "written over": small_values(OBJECTS, 5 * OBJECTS // 2),
-            "64 KB values": large_values(cache, 5 * OBJECTS // 2),
+            "written over": small_values(OBJECTS, 9 * OBJECTS // 5),
+            "64 KB values": large_values(cache, 9 * OBJECTS // 5),
         }
 
         def rows() -> Iterator[list[object]]:

@@ -31,7 +31,7 @@ def test_what_happens_during_a_checkpoint_is_in_either_log(
             resets = rig.stats()["zone_resets"]
             for operation in [model.set] * 40 + [model.delete] * 10:
                 operation()
-            rig.churn(2 * MIB, 50_000)
+            rig.churn(4 * MIB, 50_000)
             model.sync()
         assert rig.engine.journal.successor
         assert rig.stats()["zone_resets"] > resets

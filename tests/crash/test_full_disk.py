@@ -5,7 +5,6 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from tests.model import Model
 from tests.rig import FILE, value_of
 from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import need, run
@@ -43,26 +42,6 @@ def test_it_carries_on_smaller_and_grows_again(make_rig, variant, value_bytes, c
     assert not rig.stats()["disk_full"]
     assert rig.stats()["live_bytes"] > 1.5 * figures["live_bytes"]
     rig.check_invariants()
-
-
-def test_agrees_with_a_dict_while_the_room_comes_and_goes(make_rig, variant, full):
-    rig = make_rig(variant, room_bytes=4 * MIB)
-    model = Model(rig, seed=5)
-    for round_number in range(200 if full else 9):
-        for _ in range(250):
-            model.step()
-        rig.check_invariants()
-        if round_number % 3 == 0:
-            model.sync()
-            rig.crash(round_number)
-            model.after_crash()
-        elif round_number % 3 == 1:
-            rig.restart()
-        model.verify_all()
-        spare_bytes = model.random.choice([0, 0, 300 * KIB, 2 * MIB])
-        rig.flash.room_bytes = max(sum(rig.flash.blocks) + spare_bytes, 3 * MIB)
-    assert rig.stats()["write_errors"] > 0
-    assert model.hits > 300
 
 
 def test_with_no_room_at_all_deletions_are_durable_and_a_stop_keeps_the_rest(make_rig, variant):

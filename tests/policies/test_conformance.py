@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from tests.interrupting import Interrupter
 from tests.model import BriefModel, Model
 from tests.rig import DIRECTORY, FILE, value_of
 from zcachefs import NoSpaceError
@@ -235,3 +236,47 @@ def test_many_short_runs_lose_nothing(rig):
         rig.set(b"key%d" % number, value_of(number, SMALL))
         rig.restart()
     assert len(rig.names()) == 80
+
+
+def test_agrees_with_a_dict_while_the_room_comes_and_goes(make_rig, variant, full):
+    rig = make_rig(variant, room_bytes=4 * MIB)
+    model = Model(rig, seed=5)
+    for round_number in range(200 if full else 9):
+        for _ in range(250):
+            model.step()
+        rig.check_invariants()
+        if round_number % 3 == 0:
+            model.sync()
+            rig.crash(round_number)
+            model.after_crash()
+        elif round_number % 3 == 1:
+            rig.restart()
+        model.verify_all()
+        spare_bytes = model.random.choice([0, 0, 300 * KIB, 2 * MIB])
+        rig.flash.room_bytes = max(sum(rig.flash.blocks) + spare_bytes, 3 * MIB)
+    assert rig.stats()["write_errors"] > 0
+    assert model.hits > 300
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_agrees_with_a_dict_when_each_call_is_first_interrupted(rig):
+    model, interrupter = Model(rig, seed=7), Interrupter()
+    threads = rig.cache.threads
+
+    def interrupted_first(method):
+        def call(*arguments):
+            interrupter.call(model.random.randrange(30), threads.call, method, *arguments)
+            return method(*arguments)
+
+        return call
+
+    for name in ("set", "get", "delete", "sync"):
+        setattr(rig.cache, name, interrupted_first(getattr(rig.cache, name)))
+    for _ in range(400):
+        model.step()
+    rig.check_invariants()
+    model.sync()
+    rig.crash()
+    model.after_crash()
+    assert interrupter.raised > 50
+    assert model.hits > 50

@@ -32,17 +32,18 @@ class Chunks:
         kept_zones = engine.scheduler.whole_watermarks().high
         usable_bytes = (zones.whole_zone_count - kept_zones) * zones.whole_capacity
         device_bytes = len(zones.groups) * zones.whole_capacity
-        self._most_bytes = min(_LARGEST_SHARE * device_bytes, 0.8 * usable_bytes)
+        most_bytes = min(_LARGEST_SHARE * device_bytes, 0.8 * usable_bytes)
+        self.max_value_bytes = int(most_bytes * engine.large_share)
 
-    @property
-    def max_value_bytes(self) -> int:
-        most_bytes, limit_bytes = self._most_bytes, self._engine.storage.zones.space.limit_bytes
-        if limit_bytes is not None:
-            most_bytes = min(most_bytes, _LARGEST_SHARE * limit_bytes)
-        return max(int(most_bytes * self._engine.large_share), self.size_bytes)
+    def fitting_value_bytes(self) -> int:
+        """Less than `max_value_bytes` on a full disk."""
+        if (limit_bytes := self._engine.storage.zones.space.limit_bytes) is None:
+            return self.max_value_bytes
+        most_bytes = int(_LARGEST_SHARE * limit_bytes * self._engine.large_share)
+        return min(max(most_bytes, self.size_bytes), self.max_value_bytes)
 
     def refuse_too_large(self, size_bytes: int) -> None:
-        if size_bytes > (most_bytes := self.max_value_bytes):
+        if size_bytes > (most_bytes := self.fitting_value_bytes()):
             is_limited = self._engine.storage.zones.space.limit_bytes is not None
             raise TooLargeError(
                 f"a value of {format_size(size_bytes)} is too large; this cache takes up to "

@@ -81,8 +81,6 @@ def open_device(device: Device, superblock: Superblock, run: RunOptions) -> Name
         recovery = restart.restore(engine)
     except DamageError as damage:
         log.error("%s: %s; starting empty rather than risk old values", device.path, damage)
-        if device.size_bytes < device.geometry.size_bytes:
-            device.regrow()
         return _start_empty(device, superblock, policy, run, over_a_log=True)
     return _start(engine, partial(restart.resume, engine, recovery))
 

@@ -34,6 +34,8 @@ def initialise(engine: Engine, *, over_a_log: bool) -> None:
         zones.device.finish(anchor)
     if over_a_log:  # Or a crash could leave the first anchor's, which may be an old one.
         engine.journal.abandon()
+    if zones.device.size_bytes < zones.device.geometry.size_bytes:
+        zones.device.regrow()
     engine.counters.zone_resets = 0
     engine.sequence.take()
     engine.journal.begin_run()

@@ -222,12 +222,13 @@ class Scheduler:
         self._fit()
         if self._journal.pending.size_bytes > JOURNAL_BUFFER_BYTES:
             self._commit()
+        if self.is_unchanged:
+            return False  # Whatever the last run left undone can wait.
         if busy := any(store.has_work() for store in self._stores):
             self._refill()
             self._work()
             self._refill()  # Now, so that a stop need not evict.
-        if not self.is_unchanged:
-            self._checkpoints.reserve()
+        self._checkpoints.reserve()
         return busy
 
     def _write_on_loan(self) -> bool:

@@ -29,7 +29,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "capacity_bytes": storage.capacity_bytes,
         "disk_full": storage.zones.space.limit_bytes is not None,
         "pending_file": str(engine.journal.file.path or "") or None,
-        "max_value_bytes": namespace.max_value_bytes,
+        "max_value_bytes": namespace.fitting_value_bytes(),
         "objects": sum(store.objects for store in stores),
         "directories": directories - 1,
         "regions": len(storage.zmap),

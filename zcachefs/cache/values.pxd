@@ -16,8 +16,8 @@ cdef class Values:
     cdef readonly Engine engine
     cdef readonly Lock mutex
     cdef readonly Latency read_latency, write_latency
-    cdef readonly Py_ssize_t chunk_bytes
-    cdef readonly object root, now_ms, threads
+    cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
+    cdef readonly object root, now_ms, fitting_value_bytes, threads
     cdef readonly list change_listeners
     cdef readonly Keys _keys
     cdef dict _open_files

@@ -31,6 +31,8 @@ class Values:
         self._counters = engine.counters
         self.root = engine.tree.root
         self.now_ms = engine.clock.now_ms
+        self.max_value_bytes = self._keys.chunks.max_value_bytes
+        self.fitting_value_bytes = self._keys.chunks.fitting_value_bytes
         self.chunk_bytes = self._keys.chunks.size_bytes
         self.read_latency, self.write_latency = Latency(), Latency()
         self.threads = Threads()
@@ -39,10 +41,6 @@ class Values:
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
         """Told of `set`, `delete` and (with no name) `clear`; must not block."""
-
-    @property
-    def max_value_bytes(self) -> int:
-        return self._keys.chunks.max_value_bytes
 
     def get(self, folder: Folder, name: bytes, most_bytes: int = _ANY_SIZE) -> Record | None:
         """The record, with its whole value. Counts as a hit or a miss.
