@@ -1,9 +1,10 @@
 """The longest that a get or a set waits, at ten million objects, while the index grows, GC runs and
-checkpoints are written. One thread writes as fast as it can, and reads after each write.
+checkpoints are written. One thread writes as fast as it can, and reads after every fourth write.
 """
 
 import multiprocessing
 import os
+import resource
 import time
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -16,7 +17,7 @@ from benchmarks.harness import chosen, scratch, table
 
 OBJECTS = int(os.environ.get("ZCACHEFS_OBJECTS", 10_000_000))
 SMALL, LARGE = bytes(100), bytes(64_000)
-LONG_SECONDS = 0.05
+BRIEF_SECONDS, LONG_SECONDS = 0.00005, 0.05
 
 
 def watch_the_machine(worst: "Synchronized[float]") -> None:
@@ -27,28 +28,36 @@ def watch_the_machine(worst: "Synchronized[float]") -> None:
         worst.value = max(worst.value, time.perf_counter() - began - 0.005)
 
 
+def blocks_read() -> int:
+    """By this thread, from the disk and not the page cache."""
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
+
+
 def timed(cache: zcachefs.Cache, writes: Iterable[tuple[bytes, bytes, bytes]]) -> list[object]:
-    """Each is a key to set, its value, and a key to get."""
+    """Each is a key to set, its value, and a key that may be got."""
     clock, before = time.perf_counter, cache.stats()
-    worst_set = worst_get = 0.0
+    worst = dict.fromkeys(("set", "get", "get from the disk"), 0.0)
     done = long = 0
-    started = clock()
+    blocks, started = blocks_read(), clock()
     for key, value, wanted in writes:
         began = clock()
         cache.set(key, value)
         middle = clock()
-        cache.get(wanted)
-        set_seconds, get_seconds = middle - began, clock() - middle
-        if set_seconds > worst_set or get_seconds > worst_get:
-            worst_set, worst_get = max(worst_set, set_seconds), max(worst_get, get_seconds)
-        long += (set_seconds > LONG_SECONDS) + (get_seconds > LONG_SECONDS)
+        if done % 4 == 0:
+            cache.get(wanted)
         done += 1
+        if (ended := clock()) - began > BRIEF_SECONDS:
+            earlier, blocks = blocks, blocks_read()
+            get = "get from the disk" if blocks > earlier else "get"
+            for name, seconds in (("set", middle - began), (get, ended - middle)):
+                worst[name] = max(worst[name], seconds)
+                long += seconds > LONG_SECONDS
     rate, after = done / (clock() - started), cache.stats()
     return [
         *(f"{figure:,.0f}" for figure in (after["objects"], done, rate)),
         after["zone_resets"] - before["zone_resets"],
         (checkpoint_bytes(after) - checkpoint_bytes(before)) >> 20,
-        *(f"{seconds * 1000:.0f}" for seconds in (worst_set, worst_get)),
+        *(f"{seconds * 1000:.0f}" for seconds in worst.values()),
         long,
     ]
 
@@ -91,7 +100,7 @@ def measure(policy: str) -> None:
                 yield [name, *timed(cache, load), f"{worst.value * 1000:.0f}"]
 
         headers = ["load", "objects", "sets", "a second", "zones reset", "checkpoint MiB"]
-        headers += ["worst set, ms", "worst get", "over 50 ms", "the machine's worst pause"]
+        headers += ["worst set, ms", "get", "get from the disk", "over 50 ms", "the machine's pause"]
         table(f"{policy}: 100-byte values on {size >> 20} MiB", headers, rows())
     watcher.terminate()
 

@@ -85,7 +85,7 @@ class Engine:
         self.keys = Split(small, self.large, self._catalog)
         collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
         collector.leads = run.background
-        self._collector_is_behind = collector.is_behind
+        self._collector, self._collector_is_behind = collector, collector.is_behind
         self._unpaused_bytes = 0
         checkpoints = Checkpoints(
             self.storage, self.stores, self.tree, self.notes, self.lock, run.ram_bytes
@@ -247,7 +247,7 @@ class Engine:
             self._unpaused_bytes += size_bytes
         else:
             blocking.about_to_wait()
-            Bell().wait(_PAUSE_SECONDS)  # A sleep in which no signal handler runs.
+            Bell().wait(_PAUSE_SECONDS * self._collector.lag_zones)  # No signal ends this sleep.
             self._unpaused_bytes = 0
 
     def _catch_up(self) -> None:

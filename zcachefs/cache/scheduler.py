@@ -86,7 +86,7 @@ class Scheduler:
         if zones.space.limit_bytes is not None:
             reserved = min(reserved, zones.data_zone_count // 3)
         watermarks = Watermarks.of(zones.data_zone_count, reserved)
-        if self._checkpoints.is_running or zones.space.limit_bytes is not None:
+        if self._journal.successor or zones.space.limit_bytes is not None:
             return watermarks
         return watermarks._replace(deferrable=self._checkpoints.zones_needed())
 
@@ -241,10 +241,10 @@ class Scheduler:
             if (
                 self._journal.broken
                 or self._journal.pending.size_bytes > MOST_PENDING_BYTES
-                or self._collector.must_refill(self.watermarks())
+                or not self._collector.can_spare_a_zone(self.watermarks())
             ):
                 return False
-            with suppress(DiskFullError):
+            with suppress(NoSpaceError):
                 self._work()
                 return True
         return False

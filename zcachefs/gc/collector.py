@@ -24,7 +24,7 @@ _BATCH_SECONDS = 0.05
 
 
 class Collector:
-    """`must_refill` needs the turn; for all else the caller is in charge."""
+    """`can_spare_a_zone` needs the turn; for all else the caller is in charge."""
 
     def __init__(self, storage: ZStorage, owners: Mapping[int, Owner], lock: Lock) -> None:
         self._storage = storage
@@ -37,6 +37,8 @@ class Collector:
         """It has a thread of its own, so it starts a little before writers would have to wait."""
         self.is_behind = Bell()
         """Rung while it has lost that lead. Writers then slow down, rather than run into a wall."""
+        self.lag_zones = 0
+        """By how much, and one more."""
 
     def must_refill(self, watermarks: Watermarks) -> bool:
         """Where it leads, a low watermark that leaps is caught up with a zone at a time."""
@@ -45,8 +47,17 @@ class Collector:
         self._floor = min(max(self._floor, vacant - lead, least), watermarks.low)
         self._collecting |= vacant < watermarks.low + lead
         if lead and vacant <= self._floor:
+            self.lag_zones = min(self._floor - vacant, lead) + 1
             self.is_behind.ring()
         return vacant < self._floor or self._is_any_over_share()
+
+    def can_spare_a_zone(self, watermarks: Watermarks) -> bool:
+        """For a writer while it collects. Where it leads, it lets them fall as far behind."""
+        if not self.must_refill(watermarks):
+            return True
+        vacant, least = self._zones.vacant, max(self._floor - self._lead_zones, _ZONES_IN_HAND)
+        is_checkpointing = self._storage.journal.successor is not None
+        return vacant >= least + is_checkpointing and not self._is_any_over_share()
 
     def is_catching_up(self, watermarks: Watermarks) -> bool:
         """With a low watermark that has leapt."""
@@ -82,7 +93,8 @@ class Collector:
             self._collecting = zones.vacant > before
         else:
             self._collecting = False
-        self.is_behind.wait(0)  # Until the next look.
+        if not self._collecting or zones.vacant > self._floor:
+            self.is_behind.wait(0)  # Until the next look.
         return self._collecting
 
     def collect(self, wanted_zones: int = 1) -> bool:
