@@ -100,7 +100,7 @@ def measure(policy: str) -> None:
                 yield [name, *timed(cache, load), f"{worst.value * 1000:.0f}"]
 
         headers = ["load", "objects", "sets", "a second", "zones reset", "checkpoint MiB"]
-        headers += ["worst set, ms", "get", "get from the disk", "over 50 ms", "the machine's pause"]
+        headers += ["worst set, ms", "get", "get from the disk", "over 50 ms", "a sleeper"]
         table(f"{policy}: 100-byte values on {size >> 20} MiB", headers, rows())
     watcher.terminate()
 

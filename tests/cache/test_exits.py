@@ -87,3 +87,23 @@ def test_a_closed_cache_leaves_no_thread(path):
             time.sleep(0.01)
     """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
+
+
+def test_nor_does_a_worker_that_a_pool_starts_in_another_s_place(path):
+    script = f"""if True:
+        import multiprocessing, os, threading, zcachefs
+
+        def work(number):
+            global cache
+            cache = zcachefs.Cache({str(path)!r}, size="16M", policy="setgroup")
+            [watcher] = (each for each in threading.enumerate() if each.name == "zcachefs")
+            watcher.join(0.1)
+            cache.set(str(number), b"value")
+
+        pool = multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1)
+        pool.map(work, range(2), chunksize=1)
+        pool.close()
+        pool.join()
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
+    assert len(Cache(path).get_many(["0", "1"])) == 2

@@ -88,8 +88,9 @@ def test_an_image_that_is_abandoned_at_any_step_of_its_making_is_made_again(
     assert set(policies[made:]) == {"setgroup"}
 
 
-@pytest.mark.parametrize("stopped", [True, False])
-@pytest.mark.parametrize("kept_bytes", [16 * MIB - 4096, 3 * MIB + 1000])
+@pytest.mark.parametrize(
+    ("kept_bytes", "stopped"), [(16 * MIB - 4096, True), (3 * MIB + 1000, True), (3 * MIB, False)]
+)
 def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
     tmp_path, variant, kept_bytes, stopped, caplog
 ):
@@ -107,13 +108,13 @@ def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
     with Cache(path, size="16M") as cache:
         found = cache.get_many(values)
         assert found.items() <= values.items()
-        there = set(re.findall(rb"(?:<(\d+)>){300}", image))
+        there = set(re.findall(rb"<(\d+)><\1>", image))
         # Under the others, what is there may have moved on to the tail, or its filters lay there.
         is_exact = variant.policy in ("region", "filter") or variant == ("setgroup", {})
         assert len(found) > (0.9 * len(there) if is_exact else 40)
         assert cache.stats()["read_errors"] == 0
-        for number in range(1000):
-            cache.set(b"later%d" % number, bytes(20_000))
+        for number in range(40):
+            cache.set(b"later%d" % number, bytes(400_000))
     assert os.path.getsize(path) == 16 * MIB
     assert "has lost its last" in caplog.text
     assert check_cache(str(path), lambda *_: None).problems == []

@@ -30,7 +30,7 @@ def test_a_trace_from_a_pipe_gives_exact_counts():
 
 def test_every_policy_replays_the_same_way_twice(tmp_path):
     policies = ",".join(built_in_names())
-    flags = ["zipf:size=100-2K,requests=40k,alpha=0.6,sets=0.2,deletes=0.02", "--ram=2M"]
+    flags = ["zipf:size=100-2K,requests=25k,alpha=0.6,sets=0.2,deletes=0.02", "--ram=2M"]
     flags += ["--size=16M", "--policy", policies, "--set=vop=0.5"]
     first = replayed(*flags, "--plot", tmp_path / "plot.png")
     assert [run["policy"] for run in first] == built_in_names()

@@ -2,10 +2,11 @@
 
 import os
 from contextlib import contextmanager, suppress
+from itertools import cycle
 
 import pytest
 
-from tests.rig import FILE, value_of
+from tests.rig import FILE, REGION, VARIANTS, Variant, value_of
 from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import need, run
 from zcachefs import Cache, NoSpaceError
@@ -103,6 +104,17 @@ def test_an_empty_cache_with_no_room_says_so_and_works_once_there_is(make_rig, v
     assert rig.get(b"churn%d" % rig.churned)
 
 
+@pytest.mark.parametrize("looks", [False, True])
+def test_filter_s_tier_shrinks_to_what_a_stop_can_save(make_rig, looks):
+    """With `looks` the worker has tried to reserve room for all of it."""
+    rig = make_rig(Variant("filter", {}), room_bytes=MIB, ram_bytes=4 * MIB)
+    rig.churn(900 * KIB, 900)
+    if looks:
+        rig.settle()
+    rig.restart()
+    assert len(rig.names()) > 200
+
+
 def test_under_a_quota_it_finds_the_limit_by_trying(make_rig, monkeypatch):
     rig = make_rig(room_bytes=3 * MIB)
     monkeypatch.setattr(rig.flash, "says_free_bytes", 1 << 40)
@@ -130,7 +142,11 @@ def small_disk(folder, kind):
         run("umount", "-l", disk)
 
 
-@pytest.mark.parametrize("kind", ["tmpfs", "ext4"])
+@pytest.mark.parametrize(
+    ("variant", "kind"),
+    [(REGION, "tmpfs"), *zip(VARIANTS, cycle(["ext4", "tmpfs"]))],
+    ids=str,
+)
 def test_a_default_image_on_a_real_disk_a_thirtieth_of_its_size(tmp_path, variant, kind, caplog):
     with small_disk(tmp_path, kind) as disk:
         with Cache(disk / "c.img", policy=variant.policy, options=variant.options) as cache:

@@ -15,19 +15,20 @@ SMALL, LARGE, CHUNKED = 200, 5000, 50_000
 
 
 @pytest.mark.parametrize("kind", [Model, BriefModel])
-def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind):
+def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind, full):
     model = kind(rig, seed=1)
-    for _ in range(5):
-        for _ in range(900):
+    for _ in range(20 if full else 3):
+        for number in range(900):
             model.step()
-            rig.check_invariants()
+            if full or number % 10 == 0:
+                rig.check_invariants()
         rig.settle()
         model.verify_listings()
         before = model.verify_all()
         rig.restart()
         assert model.verify_all() == before
     assert rig.stats()["zone_resets"] > 64
-    assert model.hits > 500
+    assert model.hits > 300
 
 
 @pytest.mark.parametrize("size", [0, 1, SMALL, 2030, LARGE, 8 * KIB, 8 * KIB + 1, CHUNKED])

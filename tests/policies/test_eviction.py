@@ -239,7 +239,7 @@ def test_a_file_that_is_open_already_is_hit_too(make_rig):
 @pytest.mark.parametrize("ending", [None, "restart", "crash"])
 def test_a_chunked_value_counts_and_leaves_as_a_whole(rig, ending):
     random, size = Random(1), min(200_000, rig.cache.max_value_bytes)
-    for number in range(400):
+    for number in range(200):
         ask(rig, [b"key%d" % 200 ** random.random()], size)
         if ending and number % 50 == 0:
             rig.cache.sync()

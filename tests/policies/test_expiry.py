@@ -58,10 +58,12 @@ def test_expired_values_stop_counting_with_no_read_and_no_write(make_rig, varian
         getattr(rig, ending)()
     there = [ttl for number, ttl in enumerate(ttls) if rig.get(b"key%d" % number)]
     assert len(there) > 0.8 * len(ttls)
-    rig.settle()
+    started = rig.now
+    for rig.now in (started, started + 3):  # Until idle buffers are written.
+        rig.settle()
     rig.cache.sync()
     rig.device.calls.clear()
-    started, reads = rig.now, rig.stats()["device_reads"]
+    reads = rig.stats()["device_reads"]
     for seconds in (4, 5, 60, 3600):
         rig.now = started + seconds
         stats, alive = rig.stats(), sum(not ttl or ttl > seconds for ttl in there)

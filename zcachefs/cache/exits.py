@@ -70,6 +70,7 @@ def _ends_without_atexit() -> bool:
 
 
 def _close_after_the_others() -> None:
+    threading.main_thread().join()  # A daemon, if a daemon thread forked it.
     me = threading.current_thread()
     while others := [
         each

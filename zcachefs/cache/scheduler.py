@@ -82,17 +82,18 @@ class Scheduler:
             self._behind.ring()
 
     def watermarks(self) -> Watermarks:
-        zones, reserved = self._zones, self._reserved_zones()
-        if zones.space.limit_bytes is not None:
-            reserved = min(reserved, zones.data_zone_count // 3)
-        watermarks = Watermarks.of(zones.data_zone_count, reserved)
-        if self._journal.successor or zones.space.limit_bytes is not None:
-            return watermarks
-        return watermarks._replace(deferrable=self._checkpoints.zones_needed())
+        zones = self._zones
+        if zones.space.limit_bytes is None:
+            deferrable = 0 if self._journal.successor else self._checkpoints.zones_needed()
+            return self.whole_watermarks()._replace(deferrable=deferrable)
+        # On a full disk a checkpoint has its spare zones, which do not count as vacant.
+        reserved = min(self._stores_zones(), zones.data_zone_count // 3)
+        return Watermarks.of(zones.data_zone_count, reserved)
 
     def whole_watermarks(self) -> Watermarks:
         """As if the disk had room."""
-        return Watermarks.of(self._zones.whole_zone_count, self._reserved_zones())
+        metadata_zones = max(self._checkpoints.zones_needed(), self._journal.may_need_a_zone)
+        return Watermarks.of(self._zones.whole_zone_count, self._stores_zones() + metadata_zones)
 
     def step(self) -> bool:
         """Do one unit of background work. False when there is none."""
@@ -145,9 +146,10 @@ class Scheduler:
                     return
             try:
                 self._checkpoints.abort()
-                with suppress(DiskFullError):  # What there is no room for is evicted.
-                    self._coping(self._flush_for_stop)
-                self._coping(partial(self._checkpoint, stop=True))
+                try:
+                    self._coping(self._flush_and_stop)
+                except DiskFullError:  # What there is no room for is evicted.
+                    self._coping(partial(self._checkpoint, stop=True))
             except DeviceError:
                 with suppress(DeviceError):
                     self._commit()
@@ -190,8 +192,11 @@ class Scheduler:
                 return job()
             except DiskFullError:
                 held_bytes, is_stuck = space.held_bytes, attempt and tick == self._storage.tick
-                if is_stuck or space.limit_bytes is None:
+                if space.limit_bytes is None:
                     self._zones.ran_out()
+                elif is_stuck:  # It needs more than is kept free, so keep that much more.
+                    space.limit_bytes = held_bytes
+                    self._zones.fit()
                 self._fit()
                 self._collector.give_back(self.watermarks())
                 self._checkpoints.is_wanted |= self._zones.anchors_hold_too_much
@@ -205,9 +210,8 @@ class Scheduler:
             if fit := getattr(store, "fit", None):
                 fit()
 
-    def _reserved_zones(self) -> int:
-        stores = sum(-(-each.reserve_bytes() // self._zones.capacity) for each in self._stores)
-        return stores + max(self._checkpoints.zones_needed(), self._journal.may_need_a_zone)
+    def _stores_zones(self) -> int:
+        return sum(-(-each.reserve_bytes() // self._zones.capacity) for each in self._stores)
 
     def _step(self) -> bool:
         busy = self._write()
@@ -228,7 +232,8 @@ class Scheduler:
             self._refill()
             self._work()
             self._refill()  # Now, so that a stop need not evict.
-        self._checkpoints.reserve()
+        if not busy or self._zones.space.limit_bytes is None:  # The work may make it need less.
+            self._checkpoints.reserve()
         return busy
 
     def _write_on_loan(self) -> bool:
@@ -272,7 +277,7 @@ class Scheduler:
         if self._zones.space.limit_bytes is not None:
             self._collector.free_dead_zones()
 
-    def _flush_for_stop(self) -> None:
+    def _flush_and_stop(self) -> None:
         self._mend()
         for store in self._stores:
             try:
@@ -282,6 +287,7 @@ class Scheduler:
             except NoSpaceError:
                 self._refill()
                 store.flush(stop=True)
+        self._checkpoint(stop=True)
 
     def _mend(self) -> None:
         if self._journal.broken:

@@ -135,6 +135,7 @@ class Collector:
                 if zone not in tried and zones.space.held_in(zone)
             ]
             if not ranks:
+                zones.keep_spare(0)  # A store that is shrinking needs room first.
                 break
             tried.add(zone := min(ranks)[2])
             self._evict(zone)

@@ -66,7 +66,7 @@ class Zones:
         if self.space.limit_bytes is None:
             return len(self.empty)
         free_bytes = self.space.limit_bytes - self.space.held_bytes
-        return min(len(self.empty), free_bytes // self.capacity + len(self.spare))
+        return min(len(self.empty) - len(self.spare), free_bytes // self.capacity)
 
     @property
     def anchors_hold_too_much(self) -> bool:
@@ -100,14 +100,17 @@ class Zones:
         whole = self.whole_capacity
         self.anchor_bytes = min(size_bytes, whole)
         shares = [min(rest, whole) for rest in range(size_bytes - whole, 0, -whole)]
-        while len(self.spare) > len(shares):
-            self.reset(self.spare.pop())
-        if missing := len(shares) - len(self.spare):  # The first, which a lost tail spares.
-            self.spare += sorted(set(self.empty) - set(self.spare))[:missing]
+        self.keep_spare(len(shares))
         claims = [(anchor, self.anchor_bytes) for anchor in self.anchors]
         with self._noticing_a_full_disk():
             for zone, size in (*claims, *zip(self.spare, shares, strict=False)):
                 self.space.claim(zone, size)
+
+    def keep_spare(self, count: int) -> None:
+        while len(self.spare) > count:
+            self.reset(self.spare.pop())
+        if missing := count - len(self.spare):  # The first, which an image's lost tail leaves.
+            self.spare += sorted(set(self.empty) - set(self.spare))[:missing]
 
     def free_empty_zones(self) -> None:
         for zone in self.empty:

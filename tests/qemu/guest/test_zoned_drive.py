@@ -165,7 +165,7 @@ def as_in_a_container(drive, tmp_path, request):
     [
         ("zns-4096", "renamed", (4, 6)),
         ("zns-4096", "no sysfs", (4, 6)),
-        ("null_blk", "no sysfs", (3, 3)),
+        pytest.param("null_blk", "no sysfs", (3, 3), marks=pytest.mark.full),
     ],
     indirect=["drive", "as_in_a_container"],
 )
