@@ -106,6 +106,7 @@ def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
     image = (path.read_bytes() if stopped else image)[:kept_bytes]
     path.write_bytes(image)
     with Cache(path, size="16M") as cache:
+        assert os.path.getsize(path) == 16 * MIB
         found = cache.get_many(values)
         assert found.items() <= values.items()
         there = set(re.findall(rb"<(\d+)><\1>", image))
@@ -115,7 +116,6 @@ def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
         assert cache.stats()["read_errors"] == 0
         for number in range(40):
             cache.set(b"later%d" % number, bytes(400_000))
-    assert os.path.getsize(path) == 16 * MIB
     assert "has lost its last" in caplog.text
     assert check_cache(str(path), lambda *_: None).problems == []
 

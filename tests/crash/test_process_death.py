@@ -80,8 +80,6 @@ def test_a_start_in_another_environment_finds_the_file(rig, monkeypatch, runtime
 
 def test_the_file_of_an_earlier_run_is_not_believed(rig, runtime_directory):
     rig.delete(b"key")
-    rig.cache.make_directory(rig.cache.root, b"gone", DIRECTORY)
-    rig.cache.remove_directory(rig.cache.root.children[b"gone"])
     [path] = runtime_directory.iterdir()
     memory = path.read_bytes()
     revive(rig)
