@@ -68,6 +68,18 @@ def test_a_writer_does_not_wait_for_a_slow_device_call(make_rig, call):
     assert waits == [True]
 
 
+def test_once_a_barrier_has_returned_an_idle_cache_evicts_nothing(make_rig):
+    rig = make_rig(background=True, sync_interval_seconds=0)
+    rig.churn(9 * MIB, 7000)
+    for _ in range(20):
+        rig.churn(30 * KIB, 7000)
+        rig.cache.sync()
+        objects = rig.stats()["objects"]
+        rig.cache.sync()
+        assert rig.stats()["objects"] == objects
+    assert objects < rig.churned
+
+
 def half_flushed(make_rig):
     """With a set-group partly on the device, and no worker but the test."""
     rig = make_rig(SETGROUP, Geometry(64, MIB, MIB), ram_bytes=16 * MIB)

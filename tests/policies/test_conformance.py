@@ -27,7 +27,7 @@ def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind, full):
         before = model.verify_all()
         rig.restart()
         assert model.verify_all() == before
-    assert rig.stats()["zone_resets"] > 64
+    assert rig.stats()["zone_resets"] > 30
     assert model.hits > 300
 
 

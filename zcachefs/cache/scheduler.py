@@ -33,6 +33,7 @@ _PATIENCE_SECONDS = 0.005
 """Then a writer looks again whether there is room, which the turn's holder may have made."""
 _SHORT_RUN_BYTES = 32 * KIB
 """Of journal. With this to spare, the next opening that changes nothing needs no checkpoint."""
+_COLLECTIONS_A_BARRIER = 3
 _MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
 
 
@@ -276,6 +277,12 @@ class Scheduler:
             store.flush(stop=False)
         if self._zones.space.limit_bytes is not None:
             self._collector.free_dead_zones()
+        if self.wake_worker:  # So that a cache which is left alone now evicts nothing more.
+            with suppress(NoSpaceError):
+                self._refill()
+                for _ in range(_COLLECTIONS_A_BARRIER):
+                    if not self._collector.step(self.watermarks()):
+                        break
 
     def _flush_and_stop(self) -> None:
         self._mend()
