@@ -20,3 +20,6 @@ class Threads:
         """Here under `NO_PYTHON`; if it cannot keep to that, again as `run` does."""
     def close(self) -> None:
         """From now on no thread outlasts its job."""
+
+def one_off() -> Threads:
+    """For a single job, with which its thread ends."""

@@ -114,3 +114,9 @@ cdef class Threads:
         self.closed = True
         while self.idle:
             (<Runner>self.idle.pop()).called.ring()
+
+
+def one_off():
+    threads = Threads()
+    threads.close()
+    return threads

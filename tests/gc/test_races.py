@@ -5,6 +5,7 @@ import pytest
 from tests.rig import Variant, value_of
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.owner import Verdict
+from zcachefs.gc.pace import Pace
 from zcachefs.gc.watermarks import Watermarks
 from zcachefs.locks import Lock
 from zcachefs.units import MIB
@@ -31,6 +32,10 @@ class Owner:
         return Verdict.MOVE
 
 
+def collector_for(storage, owner):
+    return Collector(storage, {0: owner}, Lock(), Pace(storage, [owner], leads=False))
+
+
 @pytest.mark.parametrize("race", ["none", "evicted before", "evicted meanwhile", "moved before"])
 def test_gc_moves_a_region_only_if_it_is_still_there(make_rig, race):
     rig = make_rig(MIGRATING)
@@ -44,7 +49,7 @@ def test_gc_moves_a_region_only_if_it_is_still_there(make_rig, race):
         "evicted meanwhile": Owner(first.zone, when_asked=lambda: storage.drop(first.id)),
         "moved before": Owner(first.zone, when_appraised=lambda: storage.move(first)),
     }[race]
-    assert Collector(storage, {0: owner}, Lock()).collect()
+    assert collector_for(storage, owner).collect()
     assert owner.asked == [first.id] * ("before" not in race) + others
     assert (rig.get(b"churn1") is None) == ("evicted" in race)
     moved_bytes = sum(storage.zmap.get(each).length for each in others)
@@ -57,7 +62,7 @@ def test_a_read_that_a_reset_overtakes_follows_the_region(make_rig):
     rig.churn(MIB, 5000)
     storage = rig.engine.storage
     owner = Owner(storage.zmap.regions()[0].zone)
-    rig.device.before_read = Collector(storage, {0: owner}, Lock()).collect
+    rig.device.before_read = collector_for(storage, owner).collect
     assert rig.get(b"churn1") == value_of(b"churn1", 5000)
     assert owner.asked
     assert rig.stats()["checksum_errors"] == 0

@@ -23,7 +23,7 @@ from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import statistics
 from zcachefs.errors import InUseError, UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.threads import Threads, on_our_thread
+from zcachefs.threads import on_our_thread, one_off
 from zcachefs.units import parse_duration, parse_size
 
 Key = TypeVar("Key", bound=bytes | str)
@@ -213,9 +213,7 @@ class Cache(Directory):
             write_budget=None if write_budget is None else Budget.parse(str(write_budget)),
             direct=direct,
         )
-        opener = Threads()
-        opener.close()
-        super().__init__(_Opening(opener.run(_open, os.fsdecode(path), wanted, run)), ())
+        super().__init__(_Opening(one_off().run(_open, os.fsdecode(path), wanted, run)), ())
 
     def close(self) -> None:
         """Write everything out and unlock the device. Harmless to repeat.

@@ -96,8 +96,7 @@ class Checkpoints:
         return size > min(zones.whole_capacity // 2, 16 * MIB) and size > self.size_bytes()
 
     def begin(self, *, stop: bool = False) -> None:
-        """In place of any that is running. It is written at once if the small store needs that."""
-        self.abort()
+        """While none is running. It is written at once if the small store needs that."""
         self.count += 1
         self.is_wanted = False
         storage, tick = self._storage, self._storage.tick

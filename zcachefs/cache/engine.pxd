@@ -21,7 +21,7 @@ cdef class Engine:
     cdef readonly Clock clock
     cdef readonly Sequence sequence
     cdef readonly RegionStore large
-    cdef object _collector, _worker, _catalog, _timed_at, _departures_told
+    cdef object _pace, _worker, _catalog, _timed_at, _departures_told
     cdef readonly Lock lock
     cdef Pending _pending
     cdef Bell _behind, _work_bell, _collector_is_behind

@@ -13,6 +13,7 @@ from zcachefs.cache.worker import Worker
 from zcachefs.counters import Counters
 from zcachefs.errors import ClosedError
 from zcachefs.gc.collector import Collector
+from zcachefs.gc.pace import Pace
 from zcachefs.locks import Bell, Lock
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
@@ -83,14 +84,14 @@ class Engine:
         )
         self.stores: list[Store] = [self.large] if small is None else [self.large, small]
         self.keys = Split(small, self.large, self._catalog)
-        collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock)
-        collector.leads = run.background
-        self._collector, self._collector_is_behind = collector, collector.is_behind
+        self._pace = Pace(self.storage, self.stores, leads=run.background)
+        self._collector_is_behind = self._pace.is_behind
+        collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock, self._pace)
         self._unpaused_bytes = 0
         checkpoints = Checkpoints(
             self.storage, self.stores, self.tree, self.notes, self.lock, run.ram_bytes
         )
-        self.scheduler = Scheduler(self, collector, checkpoints, self._behind)
+        self.scheduler = Scheduler(self, collector, self._pace, checkpoints, self._behind)
 
     @property
     def departures(self) -> int:
@@ -247,7 +248,7 @@ class Engine:
             self._unpaused_bytes += size_bytes
         else:
             blocking.about_to_wait()
-            Bell().wait(_PAUSE_SECONDS * self._collector.lag_zones)  # No signal ends this sleep.
+            Bell().wait(_PAUSE_SECONDS * self._pace.lag_zones)  # No signal ends this sleep.
             self._unpaused_bytes = 0
 
     def _catch_up(self) -> None:

@@ -110,6 +110,7 @@ class Keys:
         return False
 
     def _clear_away(self, record: Record, expired: bool) -> None:
+        """It reads before it takes the mutex, so that no writer waits for the device."""
         changes = self._engine.sequence.last
         current = self._store.get(record.space, record.key_hash, record.name, False)
         if current and current.version == record.version and self.mutex.try_acquire():

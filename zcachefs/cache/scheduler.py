@@ -14,9 +14,10 @@ from zcachefs import blocking
 from zcachefs.cache.checkpoints import Checkpoints
 from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
 from zcachefs.gc.collector import Collector
+from zcachefs.gc.pace import Pace
 from zcachefs.gc.watermarks import Watermarks
 from zcachefs.locks import Bell
-from zcachefs.policies.protocol import Store
+from zcachefs.policies.protocol import Fitting, Store
 from zcachefs.units import KIB
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.turn import FOR_EVER
@@ -33,7 +34,8 @@ _PATIENCE_SECONDS = 0.005
 """Then a writer looks again whether there is room, which the turn's holder may have made."""
 _SHORT_RUN_BYTES = 32 * KIB
 """Of journal. With this to spare, the next opening that changes nothing needs no checkpoint."""
-_COLLECTIONS_A_BARRIER = 3
+_COLLECTIONS_A_SYNC = 3
+"""Beside writers, there would be no end to them."""
 _MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
 
 
@@ -50,7 +52,7 @@ class Host(Protocol):
 
 class Scheduler:
     def __init__(
-        self, host: Host, collector: Collector, checkpoints: Checkpoints, behind: Bell
+        self, host: Host, collector: Collector, pace: Pace, checkpoints: Checkpoints, behind: Bell
     ) -> None:
         """`behind` is rung when writers must `catch_up` first: there is a backlog or a fault."""
         self._host = host
@@ -58,7 +60,9 @@ class Scheduler:
         self._zones = host.storage.zones
         self._journal = host.storage.journal
         self._stores = host.stores
+        self._fitting = [store for store in host.stores if isinstance(store, Fitting)]
         self._collector = collector
+        self._pace = pace
         self._checkpoints = checkpoints
         self._behind = behind
         self._first_sequence = self._barrier_sequence = -1
@@ -68,10 +72,7 @@ class Scheduler:
     @property
     def is_unchanged(self) -> bool:
         """The cache is just as a clean stop left it."""
-        journal = self._journal
-        return self._storage.sequence.last == self._first_sequence and not (
-            journal.has_events or journal.broken or self._checkpoints.count
-        )
+        return not (self._has_changes or self._journal.broken or self._checkpoints.count)
 
     def start(self) -> None:
         self._checkpoints.last_tick = self._storage.tick
@@ -85,16 +86,17 @@ class Scheduler:
     def watermarks(self) -> Watermarks:
         zones = self._zones
         if zones.space.limit_bytes is None:
-            deferrable = 0 if self._journal.successor else self._checkpoints.zones_needed()
-            return self.whole_watermarks()._replace(deferrable=deferrable)
+            return self.whole_watermarks()
         # On a full disk a checkpoint has its spare zones, which do not count as vacant.
         reserved = min(self._stores_zones(), zones.data_zone_count // 3)
         return Watermarks.of(zones.data_zone_count, reserved)
 
     def whole_watermarks(self) -> Watermarks:
         """As if the disk had room."""
-        metadata_zones = max(self._checkpoints.zones_needed(), self._journal.may_need_a_zone)
-        return Watermarks.of(self._zones.whole_zone_count, self._stores_zones() + metadata_zones)
+        for_checkpoint = self._checkpoints.zones_needed()
+        reserved = self._stores_zones() + max(for_checkpoint, self._journal.may_need_a_zone)
+        deferrable = 0 if self._journal.successor else for_checkpoint
+        return Watermarks.of(self._zones.whole_zone_count, reserved, deferrable)
 
     def step(self) -> bool:
         """Do one unit of background work. False when there is none."""
@@ -116,7 +118,14 @@ class Scheduler:
             self.wake_worker()
 
     def sync(self) -> None:
-        """A barrier. The journal is committed even if values cannot be written."""
+        """A barrier, and then the eviction that it causes: left alone, the cache now stays put."""
+        self.barrier()
+        if self.wake_worker and not self.is_unchanged:
+            with self._in_charge(), suppress(NoSpaceError):
+                self._coping(self._settle)
+
+    def barrier(self) -> None:
+        """The journal is committed even if values cannot be written."""
         with self._in_charge():
             sequence = self._storage.sequence.last
             self._coping(self._mend)
@@ -146,7 +155,7 @@ class Scheduler:
                     self._journal.commit(stop=True)
                     return
             try:
-                self._checkpoints.abort()
+                self._checkpoints.abort()  # The flush may need its zones.
                 try:
                     self._coping(self._flush_and_stop)
                 except DiskFullError:  # What there is no room for is evicted.
@@ -154,8 +163,7 @@ class Scheduler:
             except DeviceError:
                 with suppress(DeviceError):
                     self._commit()
-                changed = self._storage.sequence.last != self._first_sequence
-                if self._journal.has_unsaved_entries and (changed or self._journal.has_events):
+                if self._journal.has_unsaved_entries and self._has_changes:
                     log.error(
                         "the journal cannot be written; emptying the cache rather than go stale"
                     )
@@ -165,6 +173,10 @@ class Scheduler:
     def report(self, error: DeviceError) -> None:
         if not isinstance(error, DiskFullError):  # Which is told once, as it begins.
             self._storage.warnings.warn("write", str(error))
+
+    @property
+    def _has_changes(self) -> bool:
+        return self._storage.sequence.last != self._first_sequence or self._journal.has_events
 
     @contextmanager
     def _in_charge(self, seconds: float = FOR_EVER) -> Iterator[bool]:
@@ -192,12 +204,8 @@ class Scheduler:
             try:
                 return job()
             except DiskFullError:
-                held_bytes, is_stuck = space.held_bytes, attempt and tick == self._storage.tick
-                if space.limit_bytes is None:
-                    self._zones.ran_out()
-                elif is_stuck:  # It needs more than is kept free, so keep that much more.
-                    space.limit_bytes = held_bytes
-                    self._zones.fit()
+                held_bytes = space.held_bytes
+                self._zones.shrink(is_stuck=attempt > 0 and tick == self._storage.tick)
                 self._fit()
                 self._collector.give_back(self.watermarks())
                 self._checkpoints.is_wanted |= self._zones.anchors_hold_too_much
@@ -207,9 +215,8 @@ class Scheduler:
         return job()
 
     def _fit(self) -> None:
-        for store in self._stores:
-            if fit := getattr(store, "fit", None):
-                fit()
+        for store in self._fitting:
+            store.fit()
 
     def _stores_zones(self) -> int:
         return sum(-(-each.reserve_bytes() // self._zones.capacity) for each in self._stores)
@@ -247,7 +254,7 @@ class Scheduler:
             if (
                 self._journal.broken
                 or self._journal.pending.size_bytes > MOST_PENDING_BYTES
-                or not self._collector.can_spare_a_zone(self.watermarks())
+                or not self._pace.can_spare_a_zone(self.watermarks())
             ):
                 return False
             with suppress(NoSpaceError):
@@ -267,9 +274,10 @@ class Scheduler:
         """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
         checkpoints = self._checkpoints
         if checkpoints.journal_is_long() and len(self._zones.empty) > checkpoints.zones_needed():
-            if not checkpoints.is_running or self._journal.broken:
-                checkpoints.begin()
-            checkpoints.finish()
+            if checkpoints.is_running and not self._journal.broken:
+                checkpoints.finish()
+            else:
+                self._checkpoint()
 
     def _flush(self) -> None:
         self._refill()
@@ -277,12 +285,12 @@ class Scheduler:
             store.flush(stop=False)
         if self._zones.space.limit_bytes is not None:
             self._collector.free_dead_zones()
-        if self.wake_worker:  # So that a cache which is left alone now evicts nothing more.
-            with suppress(NoSpaceError):
-                self._refill()
-                for _ in range(_COLLECTIONS_A_BARRIER):
-                    if not self._collector.step(self.watermarks()):
-                        break
+
+    def _settle(self) -> None:
+        self._refill()
+        for _ in range(_COLLECTIONS_A_SYNC):
+            if not self._collector.step(self.watermarks()):
+                break
 
     def _flush_and_stop(self) -> None:
         self._mend()
@@ -311,7 +319,7 @@ class Scheduler:
         checkpoints = self._checkpoints
         if checkpoints.is_running:
             checkpoints.advance()
-        elif checkpoints.is_due() and not self._collector.is_catching_up(self.watermarks()):
+        elif checkpoints.is_due() and not self._pace.is_catching_up(self.watermarks()):
             self._begin_checkpoint()
 
     def _checkpoint(self, *, stop: bool = False) -> None:

@@ -7,7 +7,7 @@ import time
 from zcachefs.cache.scheduler import Scheduler
 from zcachefs.errors import DeviceError
 from zcachefs.locks import Bell
-from zcachefs.threads import Threads
+from zcachefs.threads import one_off
 
 log = logging.getLogger("zcachefs")
 
@@ -22,9 +22,7 @@ class Worker:
         self._bell = bell
         self._interval_seconds = interval_seconds or math.inf
         self._stopping = False
-        threads = Threads()
-        threads.close()
-        self._job = threads.start(self._run)
+        self._job = one_off().start(self._run)
 
     def stop(self) -> None:
         self._stopping = True
@@ -40,7 +38,7 @@ class Worker:
             try:
                 if time.monotonic() >= due:
                     due = time.monotonic() + self._interval_seconds
-                    self._scheduler.sync()
+                    self._scheduler.barrier()
                 busy = not self._stopping and self._scheduler.step()
             except DeviceError as error:
                 self._scheduler.report(error)

@@ -6,96 +6,50 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from zcachefs.errors import NoSpaceError
-from zcachefs.gc.owner import Owner, Verdict
+from zcachefs.gc.owner import Evicting, Owner, Verdict
+from zcachefs.gc.pace import ZONES_IN_HAND, Pace
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Bell, Lock
-from zcachefs.units import MIB
+from zcachefs.locks import Lock
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 from zcachefs.zstorage.zones import Group
 
 _ZONES_PER_VICTIM = 512
 """Ranking visits every zone, so on a large device one ranking yields several victims."""
-_ZONES_IN_HAND = 3
-_LEAD_ZONES = 2
-_LEAST_LED_ZONE_BYTES = 8 * MIB
-"""Smaller zones are reclaimed too soon for anyone to notice the wait."""
 _BATCH_SECONDS = 0.05
 
 
 class Collector:
-    """`can_spare_a_zone` needs the turn; for all else the caller is in charge."""
+    """For the thread that is in charge."""
 
-    def __init__(self, storage: ZStorage, owners: Mapping[int, Owner], lock: Lock) -> None:
+    def __init__(
+        self, storage: ZStorage, owners: Mapping[int, Owner], lock: Lock, pace: Pace
+    ) -> None:
         self._storage = storage
         self._zones = storage.zones
         self._owners = owners
         self._lock = lock
-        self._collecting = False
-        self._floor = 0
-        self.leads = False
-        """It has a thread of its own, so it starts a little before writers would have to wait."""
-        self.is_behind = Bell()
-        """Rung while it has lost that lead. Writers then slow down, rather than run into a wall."""
-        self.lag_zones = 0
-        """By how much, and one more."""
-
-    def must_refill(self, watermarks: Watermarks) -> bool:
-        """Where it leads, a low watermark that leaps is caught up with a zone at a time."""
-        vacant, lead = self._zones.vacant, self._lead_zones
-        least = watermarks.low - (watermarks.deferrable if lead else 0)
-        self._floor = min(max(self._floor, vacant - lead, least), watermarks.low)
-        self._collecting |= vacant < watermarks.low + lead
-        if lead and vacant <= self._floor:
-            self.lag_zones = min(self._floor - vacant, lead) + 1
-            self.is_behind.ring()
-        return vacant < self._floor or self._is_any_over_share()
-
-    def can_spare_a_zone(self, watermarks: Watermarks) -> bool:
-        """For a writer while it collects. Where it leads, it lets them fall as far behind."""
-        if not self.must_refill(watermarks):
-            return True
-        vacant, least = self._zones.vacant, max(self._floor - self._lead_zones, _ZONES_IN_HAND)
-        is_checkpointing = self._storage.journal.successor is not None
-        return vacant >= least + is_checkpointing and not self._is_any_over_share()
-
-    def is_catching_up(self, watermarks: Watermarks) -> bool:
-        """With a low watermark that has leapt."""
-        return self._collecting and self._zones.vacant < watermarks.low and self._lead_zones > 0
+        self._pace = pace
 
     def refill(self, watermarks: Watermarks, between: Callable[[], None]) -> None:
         """Bring the vacant zones up to the low watermark, or raise `NoSpaceError`."""
-        attempts = 2 * self._zones.whole_zone_count
-        while self.must_refill(watermarks):
-            attempts -= 1
-            if attempts and self.collect():
-                between()
-            elif self._zones.space.limit_bytes is not None and self._zones.empty:
-                return  # The next write shows whether there is room after all.
-            else:
-                raise self._all_pinned()
+        met = self._collect_while(lambda: self._pace.must_refill(watermarks), between)
+        # On a full disk, the next write shows whether there is room after all.
+        if not met and (self._zones.space.limit_bytes is None or not self._zones.empty):
+            raise self._all_pinned()
 
     def make_empty(self, zone_count: int) -> None:
         """So many, for a checkpoint, or raise `NoSpaceError`."""
-        attempts = 2 * self._zones.whole_zone_count
-        while len(self._zones.empty) < zone_count:
-            attempts -= 1
-            if not attempts or not self.collect():
-                raise self._all_pinned()
+        if not self._collect_while(lambda: len(self._zones.empty) < zone_count, lambda: None):
+            raise self._all_pinned()
 
     def step(self, watermarks: Watermarks) -> bool:
         """Carry a collection that has started on towards the high watermark. False when idle."""
-        zones, lead = self._zones, self._lead_zones
-        before = zones.vacant
-        wanted = max(watermarks.high, watermarks.low + lead)
-        if self._collecting and before < wanted and self.collect(min(wanted - before, lead + 1)):
-            # Moving a zone to gain nothing can wait until it must.
-            self._collecting = zones.vacant > before
-        else:
-            self._collecting = False
-        if not self._collecting or zones.vacant > self._floor:
-            self.is_behind.wait(0)  # Until the next look.
-        return self._collecting
+        before, wanted = self._zones.vacant, self._pace.next_batch_zones(watermarks)
+        # Moving a zone to gain nothing can wait until it must.
+        goes_on = wanted > 0 and self.collect(wanted) and self._zones.vacant > before
+        self._pace.end_batch(goes_on=goes_on)
+        return goes_on
 
     def collect(self, wanted_zones: int = 1) -> bool:
         """Reclaim the cheapest zones, for the price of one flush. False if none can be."""
@@ -106,8 +60,8 @@ class Collector:
             on_offer = (zone for zone in costs if costs[zone] < math.inf and zone not in emptied)
             victims = sorted(on_offer, key=costs.__getitem__)[: 1 + len(costs) // _ZONES_PER_VICTIM]
             for zone in victims:
-                if emptied and len(self._zones.empty) < _ZONES_IN_HAND:
-                    break  # Reclaiming it may need one of those.
+                if emptied and len(self._zones.empty) < ZONES_IN_HAND:
+                    break
                 for region in contents[zone]:
                     self._reclaim(region)
                 emptied.append(zone)
@@ -140,14 +94,15 @@ class Collector:
             tried.add(zone := min(ranks)[2])
             self._evict(zone)
 
-    @property
-    def _lead_zones(self) -> int:
-        return _LEAD_ZONES if self.leads and self._zones.capacity >= _LEAST_LED_ZONE_BYTES else 0
-
-    def _is_any_over_share(self) -> bool:
-        """What is reclaimed while the journal is broken, a crash would show as damage."""
-        owners = () if self._storage.journal.broken else self._owners.values()
-        return any(each.is_over_share() for each in owners)
+    def _collect_while(self, is_short: Callable[[], bool], between: Callable[[], None]) -> bool:
+        """False if it had to give up."""
+        attempts = 2 * self._zones.whole_zone_count
+        while is_short():
+            attempts -= 1
+            if not attempts or not self.collect():
+                return False
+            between()
+        return True
 
     def _all_pinned(self) -> NoSpaceError:
         path = self._storage.device.path
@@ -186,16 +141,18 @@ class Collector:
         storage.turn.offer()
 
     def _evict(self, zone: int) -> bool:
-        """Without asking its owner, unless that has an `evict` to ask. False if it said no."""
+        """With no rescue. False if its owner said no."""
         self._storage.stop_writing(zone)
         for region in self._storage.zmap.in_zone(zone):
-            if not getattr(self._owners[region.owner], "evict", self._drop)(region):
+            owner = self._owners[region.owner]
+            if not isinstance(owner, Evicting):
+                self._drop(region)
+            elif not owner.evict(region):
                 return False
         self._storage.release([zone])
         return True
 
-    def _drop(self, region: Region) -> bool:
+    def _drop(self, region: Region) -> None:
         with self._lock:
             self._storage.drop(region.id)
             self._owners[region.owner].forget(region)
-        return True

@@ -1,7 +1,7 @@
 """What the collector asks of whoever writes regions."""
 
 from enum import Enum
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
@@ -33,6 +33,14 @@ class Owner(Protocol):
 
     def forget(self, region: Region) -> None:
         """The region has been dropped, and the journal knows. Called with the lock held."""
+
+
+@runtime_checkable
+class Evicting(Protocol):
+    """On a full disk GC drops regions without calling `reclaim`, unless their owner is this."""
+
+    def evict(self, region: Region) -> bool:
+        """Drop and forget it, with no write. False if it must stay. Lock not held."""
 
 
 def freshness(storage: ZStorage, last_use_tick: int) -> float:

@@ -11,11 +11,11 @@ class Watermarks(NamedTuple):
 
     low: int
     high: int
-    deferrable: int = 0
+    deferrable: int
     """Of `low`, the zones that are for a checkpoint which has not begun."""
 
     @classmethod
-    def of(cls, zone_count: int, reserved_zones: int) -> "Watermarks":
+    def of(cls, zone_count: int, reserved_zones: int, deferrable: int = 0) -> "Watermarks":
         """Z-CacheLib's 1% and 3%, raised to leave the zones that writing needs, and one for GC."""
         low = max(int(zone_count * LOW_SHARE), reserved_zones + 1)
-        return cls(low, max(int(zone_count * HIGH_SHARE), low))
+        return cls(low, max(int(zone_count * HIGH_SHARE), low), deferrable)

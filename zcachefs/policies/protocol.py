@@ -15,7 +15,7 @@ The engine keeps the journal. A store's share of "never stale" is three rules:
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from zcachefs.counters import Counters
 from zcachefs.gc.owner import Owner, Verdict
@@ -103,12 +103,6 @@ class StoreStats:
 
 
 class Store(Owner, Protocol):
-    """A full disk under an image lowers `ZStorage.capacity_bytes`, and room raises it again.
-
-    A store that sizes something by that may have a method `fit`, which is called with the turn
-    whenever it may have changed. GC then also drops regions without asking `reclaim` first.
-    """
-
     def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
         """The newest version, even an expired one; it counts as a use. No lock is held.
 
@@ -165,6 +159,17 @@ class Store(Owner, Protocol):
 
     def occupancy(self, region: Region) -> tuple[int, int]:
         """A region's valid bytes, and how many of those are in vOP. Lock held."""
+
+
+@runtime_checkable
+class Fitting(Protocol):
+    """A store that sizes something by `ZStorage.capacity_bytes`.
+
+    A full disk under an image lowers that, and room raises it again.
+    """
+
+    def fit(self) -> None:
+        """It may have changed. Has the turn."""
 
 
 class SmallStore(Store, Protocol):

@@ -140,7 +140,7 @@ class Medium:
 
     def _is_lasting(self) -> bool:
         """No crash spares a file that has no name."""
-        return self.identity() is not None
+        return self.is_block_device or os.fstat(self.fd).st_nlink > 0
 
     def _lock(self, kind: int) -> None:
         try:

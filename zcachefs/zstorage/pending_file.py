@@ -61,7 +61,7 @@ class PendingFile:
                 failure = f"{directory}: {error.strerror}"
                 self.close(remove=True)
             else:
-                self.remove_others()
+                self._remove_others()
                 return
         if not self._warned:
             self._warned = True
@@ -70,11 +70,6 @@ class PendingFile:
                 "back what was replaced since the last barrier",
                 *(failure, self._device.path),
             )
-
-    def remove_others(self) -> None:
-        for path in self._others():
-            with suppress(OSError):
-                path.unlink()
 
     def close(self, *, remove: bool) -> None:
         self._pending.unshare()
@@ -89,6 +84,11 @@ class PendingFile:
         self._fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
         self.path = path
         self._pending.share(self._fd)
+
+    def _remove_others(self) -> None:
+        for path in self._others():
+            with suppress(OSError):
+                path.unlink()
 
     def _others(self) -> list[Path]:
         name, found = self._device.identity(), []

@@ -36,10 +36,10 @@ class RequestQueue:
     def of(cls, fd: int) -> "RequestQueue":
         """Of an open block device. Raises `OSError` rather than guess whether it is zoned."""
         told = cls.read(sysfs_directory(os.fstat(fd).st_rdev))
-        if told.zoned or (told.block_bytes and not is_zoned(fd)):
+        if told.zoned:
             return told
         if not is_zoned(fd):
-            return cls(block_bytes=ask(fd, Request.BLKSSZGET))
+            return told if told.block_bytes else cls(block_bytes=ask(fd, Request.BLKSSZGET))
         pages = ask(fd, Request.BLKSECTGET, "H") * SECTOR_BYTES // PAGE_BYTES
         return cls(
             zoned=True,

@@ -47,6 +47,9 @@ class Space:
         if not was_limited:
             self.tell()
 
+    def stay_as_it_is(self) -> None:
+        self.limit_bytes = self.held_bytes
+
     def tell(self) -> None:
         if self.limit_bytes is not None:
             log.warning(

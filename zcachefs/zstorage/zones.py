@@ -117,8 +117,15 @@ class Zones:
             if self.space.held_in(zone) and zone not in self.spare:
                 self.reset(zone)
 
-    def ran_out(self) -> None:
-        self.space.ran_out()
+    def shrink(self, *, is_stuck: bool) -> None:
+        """After a `DiskFullError`, which a flush or a reset may have met first.
+
+        A job that `is_stuck` needs more than is kept free, so that much more is kept.
+        """
+        if self.space.limit_bytes is None:
+            self.space.ran_out()
+        elif is_stuck:
+            self.space.stay_as_it_is()
         self.fit()
 
     def measure(self) -> None:
@@ -209,7 +216,8 @@ class Zones:
         try:
             yield
         except DiskFullError:
-            self.ran_out()
+            self.space.ran_out()
+            self.fit()
             raise
 
     def _stay_under_open_limit(self) -> None:

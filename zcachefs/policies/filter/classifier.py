@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
 from operator import mul
@@ -40,10 +41,10 @@ class _Sample:
 
 
 class Classifier:
-    """Its clock for the window is the bytes written to the tier."""
-
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, written_bytes: Callable[[], int]) -> None:
+        """The bytes written to the tier are its clock for the window."""
         self._env = env
+        self._written_bytes = written_bytes
         self._window_bytes = int(env.options["window"] * env.storage.capacity_bytes)
         self._can_fit = env.options["classifier"] == "svm" and find_spec("sklearn") is not None
         affordable = env.storage.capacity_bytes // _DEVICE_BYTES_A_SAMPLE
@@ -55,7 +56,6 @@ class Classifier:
         self._groups: list[str] = []
         self._quality: dict[str, float] = {}
         self.samples: dict[int, _Sample] = {}
-        self.written_bytes = 0
 
     @property
     def memory_bytes(self) -> int:
@@ -68,7 +68,7 @@ class Classifier:
 
     def note_read(self, record: Record, packed: bytes) -> None:
         """A read in DRAM, which becomes the object's sample with a chance of one in its reads."""
-        now = self.written_bytes
+        now = self._written_bytes()
         if now - self._round_start > self._window_bytes:
             return
         closes_at, sample = now + self._window_bytes, self.samples.get(record.key_hash)
@@ -84,14 +84,14 @@ class Classifier:
     def note_lookup(self, key_hash: int) -> None:
         """Wherever the object now is, or if it is gone."""
         sample = self.samples.get(key_hash)
-        if sample and self.written_bytes <= sample.closes_at:
+        if sample and self._written_bytes() <= sample.closes_at:
             sample.reads_after += 1
 
     def end_round_if_due(self) -> None:
-        if self.written_bytes <= max(self._round_end, self._round_start + self._window_bytes):
+        if self._written_bytes() <= max(self._round_end, self._round_start + self._window_bytes):
             return
         samples, self.samples = list(self.samples.values()), {}
-        self._round_start = self.written_bytes
+        self._round_start = self._written_bytes()
         labelled = [(each, each.reads_after >= self._env.options["threshold"]) for each in samples]
         admitted = [label for each, label in labelled if self._score(each.group, each.packed) > 0]
         if admitted and (good := sum(label for _, label in labelled)):

@@ -37,7 +37,7 @@ class FilterStore(BufferedStore):
         self._batches += [self._new_batch(), self._new_batch()]
         tier_bytes = self._batch_count * self._batch_bytes
         self._segments = Segments(env, int(env.storage.capacity_bytes * 0.96) - tier_bytes)
-        self._classifier = Classifier(env)
+        self._classifier = Classifier(env, lambda: self._written_bytes)
         self._under_pressure = False
 
     def put(self, record: Record) -> bool:
@@ -45,7 +45,6 @@ class FilterStore(BufferedStore):
         must_journal = self._buffers.mark(record, self._on_flash)
         self._buffers.put(record, batch, features.on_write(self._env.clock.now_ms()))
         self._written_bytes += record.size_bytes
-        self._classifier.written_bytes = self._written_bytes
         if sample := self._classifier.samples.get(record.key_hash):
             sample.closes_at = 0  # Later reads are of another value.
         return must_journal

@@ -24,16 +24,21 @@ _SPARSENESS = 8
 _SETS_A_STEP = 32
 
 
-def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
-    """The nearly empty group that a stop may leave gets fewer sets, so it pushes less out."""
+def _set_counts(batch: Batch) -> Iterator[int]:
+    """To try in turn. The nearly empty group that a stop may leave gets few, to push less out."""
     count = _SPARSENESS * batch.live_bytes // PAGE_BYTES + 1
     while 4 * count < batch.bucket_count:
+        yield count
+        count *= 2
+
+
+def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
+    for count in _set_counts(batch):
         sets: list[list[Record]] = [[] for _ in range(count)]
         for record in batch.records(0, batch.bucket_count):
             sets[(record.key_hash >> 32) * count >> 32].append(record)
         if all(count_fitting(records, 0) == len(records) for records in sets):
             return count, sets
-        count *= 2
     return batch.bucket_count, (batch.records(number, 1) for number in range(batch.bucket_count))
 
 
@@ -76,9 +81,7 @@ class SetsLayout:
         return None
 
     def padding_bytes(self, batch: Batch) -> int:
-        sparse_bytes = _SPARSENESS * batch.live_bytes
-        size_bytes = sparse_bytes if 4 * sparse_bytes < self.group_bytes else self.group_bytes
-        return size_bytes - batch.live_bytes
+        return next(_set_counts(batch), batch.bucket_count) * PAGE_BYTES - batch.live_bytes
 
     def write(self, batch: Batch) -> Steps[Group]:
         set_count, sets = _sets_of(batch)
@@ -123,7 +126,7 @@ class SetsLayout:
         self._cache.resize(int((pool + in_dram) * self._env.options["index_cache"]) - in_dram)
 
     def may_hold(self, key_hash: int) -> bool:
-        return any(self._candidates(key_hash, self._cached))
+        return any(self._candidates(key_hash, self._cache.peek))
 
     def candidates(self, key_hash: int) -> Iterator[tuple[Group, int]]:
         return self._candidates(key_hash, self._cache.fetch)
@@ -134,7 +137,7 @@ class SetsLayout:
             if group.hot and group in members:
                 step = len(group.hot) * index.sets_a_page / group.set_count
                 for number in range(index.run.end):
-                    if not self._cached(index, number):
+                    if not self._cache.peek(index, number):
                         start, end = int(number * step), int((number + 1) * step)
                         group.hot[start:end] = bytes(len(group.hot[start:end]))
 
@@ -164,10 +167,6 @@ class SetsLayout:
         )
         if not all(index.sets_a_page > 0 for index in self._pooled):
             raise ValueError("an index group does not fit its pages")
-
-    def _cached(self, index: IndexGroup, number: int) -> bytes:
-        """Empty if it is not."""
-        return self._cache.pages.get((index.run.serial, number), b"")
 
     def _candidates(
         self, key_hash: int, page_of: Callable[[IndexGroup, int], bytes]
