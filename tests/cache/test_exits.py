@@ -89,7 +89,7 @@ def test_a_closed_cache_leaves_no_thread(path):
     subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
 
 
-def test_nor_does_a_worker_that_a_pool_starts_in_another_s_place(path):
+def test_a_worker_that_a_pool_starts_in_another_s_place_loses_nothing(path):
     script = f"""if True:
         import multiprocessing, os, threading, zcachefs
 

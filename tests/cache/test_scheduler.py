@@ -1,11 +1,13 @@
 """Writers go on while the cache checkpoints, flushes and collects."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from tests.model import Model
 from tests.rig import Variant, value_of
+from zcachefs.policies.region.scanning import records_in
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
@@ -68,7 +70,25 @@ def test_a_writer_does_not_wait_for_a_slow_device_call(make_rig, call):
     assert waits == [True]
 
 
-def test_once_a_barrier_has_returned_an_idle_cache_evicts_nothing(make_rig):
+def test_the_turn_is_offered_often_while_a_zone_of_tiny_values_is_sifted(make_rig, monkeypatch):
+    rig = make_rig(geometry=Geometry(16, 4 * MIB, 4 * MIB), ram_bytes=16 * MIB)
+    rig.churn(2 * MIB, 100)
+    rig.cache.sync()
+    storage, sifted = rig.engine.storage, [0]
+    env = SimpleNamespace(storage=storage, hasher=rig.engine.hasher)
+
+    def wanted(space, key_hash):
+        sifted[-1] += 1
+        return False
+
+    monkeypatch.setattr(storage.turn, "offer", lambda: sifted.append(0))
+    for region in storage.zmap.regions():
+        list(records_in(env, region, wanted=wanted))
+    assert sum(sifted) == rig.churned
+    assert max(sifted) < 200
+
+
+def test_once_a_sync_has_returned_an_idle_cache_evicts_nothing(make_rig):
     rig = make_rig(background=True, sync_interval_seconds=0)
     rig.churn(9 * MIB, 7000)
     for _ in range(20):

@@ -20,13 +20,16 @@ class _FairLock:
         self._gate = Lock()
         self._lock = Lock()
         self.release = self._lock.release
+        self.is_wanted = False
 
     def acquire(self, seconds: float) -> bool:
         if not self._gate.try_acquire(seconds):
             return False
+        self.is_wanted = True
         try:
             return self._lock.try_acquire(seconds)
         finally:
+            self.is_wanted = False
             self._gate.release()
 
     @contextmanager
@@ -72,8 +75,9 @@ class Turn:
 
     def offer(self) -> None:
         """Lend it to whoever is waiting."""
-        with self.lent():
-            pass
+        if self._turn.is_wanted:
+            with self.lent():
+                pass
 
     def kept(self) -> AbstractContextManager[None]:
         """For where no other call of a store may come between."""

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from zcachefs.policies.records import Hasher, Record
 
@@ -36,9 +36,10 @@ def decode_extent(
     base: int,
     hasher: Hasher,
     is_wanted: Callable[[int, int], bool] | None = None,
-) -> list[tuple[Record, int, int]]:
+    pause: Callable[[], None] | None = None,
+) -> Iterator[tuple[Record, int, int]]:
     """Its sound records, each with its offset in the region and its size.
 
     `is_wanted`, given a space and a hash, saves time. But it passes over records unverified, so
-    it may miss sound ones that follow damage.
+    it may miss sound ones that follow damage. `pause` is called every few pages.
     """

@@ -19,6 +19,7 @@ cdef object checksum_of = crc32c
 
 cdef enum:
     CHEAPER_TO_COPY_BYTES = 2048  # Than to make a memoryview of.
+    BYTES_A_PAUSE = 16384
 
 
 cdef uint32_t checksum(
@@ -89,15 +90,18 @@ def decode_extent(
     uint64_t base,
     Hasher hasher not None,
     is_wanted=None,
+    pause=None,
 ):
     cdef const uint8_t* start = data
     cdef const uint8_t* end = start + max(min(used_bytes, len(data)), 0)
     cdef const uint8_t* following
-    cdef Py_ssize_t at = HEADER_BYTES
+    cdef Py_ssize_t at = HEADER_BYTES, paused_at = 0
     cdef Record record
     cdef Body body
-    found = []
     while at + 4 < end - start:
+        if pause is not None and at - paused_at > BYTES_A_PAUSE:
+            paused_at = at
+            pause()
         following = parse_body(start + at + 4, end, &body)
         if following and is_wanted is not None:
             if not is_wanted(body.space, hasher.hash(body.space, body.name[:body.name_bytes])):
@@ -108,6 +112,5 @@ def decode_extent(
             at += 1  # Checksums depend on the place, so the next sound record is safe to seek.
             continue
         record.key_hash = hasher.hash(record.space, record.name)
-        found.append((record, base + at, following - start - at))
+        yield record, base + at, following - start - at
         at = following - start
-    return found

@@ -18,11 +18,11 @@ Wanted = Callable[[int, int], bool]
 def records_in(
     env: Environment, region: Region, start: int = 0, wanted: Wanted | None = None
 ) -> Iterator[Found]:
-    """The sound ones, live or not. `wanted` is as for `decode_extent`."""
-    salt = env.storage.salt
+    """The sound ones, live or not. `wanted` is as for `decode_extent`. It lends the turn often."""
+    salt, offer = env.storage.salt, env.storage.turn.offer
     with suppress(DamageError):
         for extent, data in env.storage.extents(region, start):
             yield from decode_extent(
-                data, extent.used_bytes, salt, region.id, extent.offset, env.hasher, wanted
+                data, extent.used_bytes, salt, region.id, extent.offset, env.hasher, wanted, offer
             )
-            env.storage.turn.offer()
+            offer()
