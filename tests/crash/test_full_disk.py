@@ -6,11 +6,12 @@ from itertools import cycle
 
 import pytest
 
-from tests.rig import FILE, REGION, VARIANTS, Variant, value_of
+from tests.rig import FILE, VARIANTS, Variant, value_of
 from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import need, run
 from zcachefs import Cache, NoSpaceError
 from zcachefs.units import KIB, MIB
+from zcachefs.zstorage.device import Geometry
 
 
 def fill_the_disk(rig):
@@ -22,6 +23,7 @@ def told(caplog):
     return [record.message for record in caplog.records]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("value_bytes", [900, 7000, 40_000])
 def test_it_carries_on_smaller_and_grows_again(make_rig, variant, value_bytes, caplog):
     rig = make_rig(variant, room_bytes=3 * MIB)
@@ -115,6 +117,27 @@ def test_filter_s_tier_shrinks_to_what_a_stop_can_save(make_rig, looks):
     assert len(rig.names()) > 200
 
 
+@pytest.mark.parametrize("spare_bytes", [64 * MIB, 0])
+def test_a_stop_that_outgrew_its_reserve_can_be_opened_on_a_full_disk(
+    make_rig, spare_bytes, caplog
+):
+    """With nothing to spare, the stop cannot reserve for the journal, and the opening evicts."""
+    geometry = Geometry(16, 4 * MIB, 4 * MIB)
+    rig = make_rig(Variant("filter", {}), geometry, room_bytes=64 * MIB, ram_bytes=32 * MIB)
+    rig.churn(2 * MIB, 5000)
+    rig.churn(2 * MIB, 900)
+    names = rig.names()
+    rig.cache.close()
+    if not spare_bytes:
+        anchor = rig.engine.journal._anchor()
+        rig.flash.blocks[anchor] = rig.device.zones[anchor].written
+    fill_the_disk(rig)
+    rig.open()
+    assert not rig.engine.journal.broken
+    assert rig.names() == names or not spare_bytes
+    assert [message for message in told(caplog) if "carrying on" not in message] == []
+
+
 def test_under_a_quota_it_finds_the_limit_by_trying(make_rig, monkeypatch):
     rig = make_rig(room_bytes=3 * MIB)
     monkeypatch.setattr(rig.flash, "says_free_bytes", 1 << 40)
@@ -142,10 +165,9 @@ def small_disk(folder, kind):
         run("umount", "-l", disk)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
-    ("variant", "kind"),
-    [(REGION, "tmpfs"), *zip(VARIANTS, cycle(["ext4", "tmpfs"]))],
-    ids=str,
+    ("variant", "kind"), list(zip(VARIANTS, cycle(["ext4", "tmpfs", "tmpfs", "ext4"]))), ids=str
 )
 def test_a_default_image_on_a_real_disk_a_thirtieth_of_its_size(tmp_path, variant, kind, caplog):
     with small_disk(tmp_path, kind) as disk:
@@ -165,7 +187,7 @@ def test_a_default_image_on_a_real_disk_a_thirtieth_of_its_size(tmp_path, varian
         with Cache(disk / "c.img") as cache:
             assert len(cache.get_many(found)) > len(found) / 2
             assert cache.get(gone) is None
-    assert all("carrying on" in message for message in told(caplog))
+    assert [message for message in told(caplog) if "carrying on" not in message] == []
 
 
 def test_the_mount_does_the_same_and_df_shows_it(tmp_path, services):

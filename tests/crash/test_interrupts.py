@@ -1,5 +1,6 @@
 """Promise 2: Ctrl-C, or any signal handler that raises, at any point leaves a cache that works."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -83,6 +84,7 @@ def test_no_python_runs_on_the_caller_s_thread_while_it_changes_the_cache(tmp_pa
             if event == "call" and (mutex.is_mine or lock.is_mine):
                 offenders.add(frame.f_code.co_qualname)
 
+        gc.disable()  # Its callbacks run anywhere, and cannot raise.
         sys.setprofile(profile)
         try:
             for _ in range(12_000):
@@ -98,6 +100,7 @@ def test_no_python_runs_on_the_caller_s_thread_while_it_changes_the_cache(tmp_pa
             resets = cache.stats()["zone_resets"]
         finally:
             sys.setprofile(None)
+            gc.enable()
     assert offenders == set()
     assert resets > 0
 

@@ -5,7 +5,7 @@ import logging
 from contextlib import suppress
 
 from zcachefs.cache.engine import Engine
-from zcachefs.errors import DamageError, DeviceError, FormatError
+from zcachefs.errors import DamageError, DeviceError, DiskFullError, FormatError
 from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.table import VersionTable
 from zcachefs.units import format_size
@@ -102,10 +102,11 @@ def resume(engine: Engine, recovery: Recovery) -> None:
             log.warning("repairing the superblock in zone %d of %s", zone, path)
         engine.journal.broken |= version != FORMAT_VERSION
     try:
+        if not engine.journal.broken:
+            with suppress(DiskFullError):  # Which breaks it.
+                engine.journal.commit(even_if_empty=True)  # So the stop no longer counts as clean.
         if engine.journal.broken:
             engine.scheduler.checkpoint()  # Which also writes both superblocks afresh.
-        else:
-            engine.journal.commit(even_if_empty=True)  # So the stop no longer counts as clean.
     except DeviceError as error:
         log.warning("%s; writes fail until the device takes them again", error)
 

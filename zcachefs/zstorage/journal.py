@@ -204,6 +204,7 @@ class Journal:
         assert new is not None
         with self._writing(breaks=False):
             new.next_payload_bytes("checkpoint")
+            self._zones.reserve_ahead(new.chain[-1])
             self._zones.flush()
         with self._writing():  # From here on a failure leaves it unknown which log is in force.
             self.unflushed = False

@@ -19,6 +19,7 @@ METADATA_ACTIVE_ZONES = 2
 """The log in force, and its successor while a checkpoint is written."""
 _ZONES_OF_A_SMALLER_CACHE = 32
 _LEAST_CAPACITY = 256 * KIB
+_SOME_BARRIERS_BYTES = 256 * KIB
 
 
 class Group(Enum):
@@ -105,6 +106,13 @@ class Zones:
         with self._noticing_a_full_disk():
             for zone, size in (*claims, *zip(self.spare, shares, strict=False)):
                 self.space.claim(zone, size)
+
+    def reserve_ahead(self, zone: int) -> None:
+        """Blocks for some barriers, after a checkpoint that may have outgrown what it had."""
+        if self.device.is_sparse:
+            ahead_bytes = min(self.whole_capacity // 4, _SOME_BARRIERS_BYTES, self.room(zone))
+            with suppress(DiskFullError):
+                self.space.claim(zone, self.device.zones[zone].written + ahead_bytes)
 
     def keep_spare(self, count: int) -> None:
         while len(self.spare) > count:

@@ -46,31 +46,27 @@ class IndexCache:
 
     def __init__(self, env: Environment) -> None:
         self._storage = env.storage
-        self._pages: OrderedDict[tuple[int, int], bytes] = OrderedDict()
+        self.pages: OrderedDict[tuple[int, int], bytes] = OrderedDict()
         """By their index group's serial and their number. Lookups change it, under no lock."""
         self._most_pages = 0
 
     @property
     def memory_bytes(self) -> int:
-        return len(self._pages) * _BYTES_A_CACHED_PAGE
+        return len(self.pages) * _BYTES_A_CACHED_PAGE
 
     def resize(self, size_bytes: int) -> None:
         self._most_pages = max(size_bytes // _BYTES_A_CACHED_PAGE, 0)
         self._trim()
 
-    def peek(self, index: IndexGroup, number: int) -> bytes:
-        """Empty if it is not cached."""
-        return self._pages.get((index.run.serial, number), b"")
-
     def fetch(self, index: IndexGroup, number: int) -> bytes:
         """Empty if it cannot be read."""
-        payload = self.peek(index, number)
+        payload = self.pages.get((index.run.serial, number), b"")
         if not payload and (page := index.run.page(self._storage, number)):
-            payload = self._pages[index.run.serial, number] = page.payload
+            payload = self.pages[index.run.serial, number] = page.payload
             self._trim()
         return payload
 
     def _trim(self) -> None:
         with suppress(KeyError):
-            while len(self._pages) > self._most_pages:
-                self._pages.popitem(last=False)
+            while len(self.pages) > self._most_pages:
+                self.pages.popitem(last=False)

@@ -126,7 +126,7 @@ class SetsLayout:
         self._cache.resize(int((pool + in_dram) * self._env.options["index_cache"]) - in_dram)
 
     def may_hold(self, key_hash: int) -> bool:
-        return any(self._candidates(key_hash, self._cache.peek))
+        return any(self._candidates(key_hash, self._cached))
 
     def candidates(self, key_hash: int) -> Iterator[tuple[Group, int]]:
         return self._candidates(key_hash, self._cache.fetch)
@@ -137,7 +137,7 @@ class SetsLayout:
             if group.hot and group in members:
                 step = len(group.hot) * index.sets_a_page / group.set_count
                 for number in range(index.run.end):
-                    if not self._cache.peek(index, number):
+                    if not self._cached(index, number):
                         start, end = int(number * step), int((number + 1) * step)
                         group.hot[start:end] = bytes(len(group.hot[start:end]))
 
@@ -167,6 +167,10 @@ class SetsLayout:
         )
         if not all(index.sets_a_page > 0 for index in self._pooled):
             raise ValueError("an index group does not fit its pages")
+
+    def _cached(self, index: IndexGroup, number: int) -> bytes:
+        """Empty if it is not. Here, not in `IndexCache`, because a write must find it compiled."""
+        return self._cache.pages.get((index.run.serial, number), b"")
 
     def _candidates(
         self, key_hash: int, page_of: Callable[[IndexGroup, int], bytes]
