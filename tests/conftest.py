@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -23,6 +25,29 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("--full"):
         for item in items:
             item.add_marker(pytest.mark.timeout(0))
+    else:
+        left_out = {each for each in items if each.get_closest_marker("full")} | surplus(items)
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
+
+
+def surplus(items):
+    """Of a `sampled` test each policy runs every case, but its variants take turns at that."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled"):
+            variant = item.callspec.params["variant"]
+            cases[item.function, variant.policy, str(variant)].append(item)
+    by_policy = defaultdict(list)
+    for (function, policy, _), its_items in cases.items():
+        by_policy[function, policy].append(its_items)
+    return {
+        item
+        for variants in by_policy.values()
+        for turn, its_items in enumerate(variants)
+        for number, item in enumerate(its_items)
+        if number % len(variants) != turn
+    }
 
 
 @pytest.fixture(scope="session")

@@ -11,11 +11,11 @@ from tests.tools import run
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 
+pytestmark = pytest.mark.full
+
 
 @pytest.fixture(scope="module")
-def built(tmp_path_factory, full):
-    if not full:
-        pytest.skip("builds three times; run with --full")
+def built(tmp_path_factory):
     folder = tmp_path_factory.mktemp("built")
     run("git", "clone", "-q", CHECKOUT, folder / "source")
     run(sys.executable, "-m", "build", "--outdir", folder, folder / "source")

@@ -88,6 +88,7 @@ def test_an_image_that_is_abandoned_at_any_step_of_its_making_is_made_again(
     assert set(policies[made:]) == {"setgroup"}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("kept_bytes", "stopped"), [(16 * MIB - 4096, True), (3 * MIB + 1000, True), (3 * MIB, False)]
 )

@@ -21,6 +21,7 @@ def make(rig, *path):
     return folder
 
 
+@pytest.mark.sampled
 def test_a_directory_for_each_entry_goes_on_for_ever(rig):
     for number in range(3 * LIMIT):
         folder = make(rig, b"%d" % (number % 7), b"%d" % number, b"deep")

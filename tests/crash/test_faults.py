@@ -76,6 +76,7 @@ def test_a_bad_read_is_a_miss_a_counter_and_one_log_line(rig, caplog, effect, co
     assert len(caplog.records) == 1
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("zoned", [False, True])
 @pytest.mark.parametrize("effect", ["fail", "tear"])
 def test_a_failed_write_retires_its_zone_and_loses_nothing(make_rig, variant, zoned, effect):
@@ -121,6 +122,7 @@ def test_while_writes_fail_nothing_is_stale_and_afterwards_they_work(rig, calls,
     assert rig.engine.storage.zones.of(Group.RETIRED) == []
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("zoned", [False, True])
 def test_passing_faults_at_random_points_never_leave_an_old_value(make_rig, variant, zoned, full):
     rig, random = make_rig(variant, zoned=zoned), Random(3)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from random import Random
 
+import pytest
+
 from tests.running import zcachefs
 
 # Says "BARRIER serial" after each fsync. Serial n writes or deletes key n % KEYS.
@@ -44,6 +46,7 @@ def verify(folder, barrier):
     return len(names)
 
 
+@pytest.mark.sampled
 def test_kill_9_under_load_leaves_nothing_stale(services, variant, full):
     mount, random = services.mount(*variant.flags, size="32M"), Random(1)
     folders = [mount.path / f"writer{number}" for number in range(3)]

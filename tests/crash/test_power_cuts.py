@@ -52,6 +52,7 @@ def cut_power_repeatedly(rig, cuts, seed, kind=Model):
     return model, during
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("medium", MEDIA)
 def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
     rig = make_rig(variant, **MEDIA[medium])
@@ -64,6 +65,7 @@ def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog
     assert rig.stats()["checksum_errors"] == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variant", [each for each in VARIANTS if each.policy in SORTING], ids=str)
 def test_nor_while_short_lived_values_leave_ahead_of_the_rest(make_rig, variant, full):
     rig = make_rig(variant)
@@ -82,6 +84,7 @@ def test_without_the_journal_the_harness_finds_stale_values(rig, monkeypatch):
         cut_power_repeatedly(rig, 200, seed=1)
 
 
+@pytest.mark.sampled
 def test_a_crash_leaves_the_cache_warm(rig):
     rig.churn(12 * MIB, 500)
     rig.cache.sync()

@@ -102,7 +102,7 @@ def test_a_refused_file_is_written_without_error_and_gone(services):
     assert (mount.path / "big").read_bytes() == b"again" * 99_999
 
 
-@pytest.mark.parametrize("size", [80 * KIB, 200 * KIB])
+@pytest.mark.parametrize("size", [pytest.param(80 * KIB, marks=pytest.mark.full), 200 * KIB])
 def test_a_full_mount_learns_from_failed_lookups_and_final_names(services, size):
     """Passes over twice the cache hit 28 to 37%, and 14 to 23% if the misses go unseen."""
     mount, random = services.mount("--sync-interval=0", size="32M"), Random(1)

@@ -27,6 +27,7 @@ def connect():
         )
 
 
+@pytest.mark.sampled
 def test_memccapable(services, port, variant):
     services.serve("--memcached", port, *variant.flags)
     assert run("memccapable", "-a", "-h", "127.0.0.1", "-p", port).count("[pass]") == 27

@@ -74,6 +74,7 @@ def send_random_requests(client, random, count):
         client.send(READ, offset, min(length, 600))
 
 
+@pytest.mark.sampled
 def test_overlapping_requests_and_kill_9_leave_the_export_equal_to_the_origin(
     export, origin, path, variant, full
 ):

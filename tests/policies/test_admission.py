@@ -15,6 +15,7 @@ RULES = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("rule", RULES)
 def test_the_promises_hold_under(make_rig, variant, rule, full):
     rig = make_rig(variant, **RULES[rule])

@@ -14,6 +14,7 @@ from zcachefs.units import KIB, MIB
 SMALL, LARGE, CHUNKED = 200, 5000, 50_000
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [Model, BriefModel])
 def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind, full):
     model = kind(rig, seed=1)
@@ -41,6 +42,7 @@ def test_a_value_can_be_read_at_once_and_after_a_stop(rig, size):
     assert rig.stats()["objects"] == 1
 
 
+@pytest.mark.sampled
 def test_a_clean_stop_of_a_full_cache_loses_nothing(rig):
     rig.churn(6 * MIB, 400)
     rig.churn(6 * MIB, 7000)
@@ -60,6 +62,7 @@ def test_a_restart_with_other_ram_loses_nothing(make_rig, variant):
         assert rig.names() == names
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("old", "new"),
     [(SMALL, SMALL), (SMALL, LARGE), (LARGE, SMALL), (CHUNKED, SMALL), (SMALL, None)],

@@ -97,6 +97,7 @@ def test_a_longer_delay_before_the_first_read_is_learned(make_rig):
     assert sum(hits[-FULL:]) > 0.95 * FULL
 
 
+@pytest.mark.sampled
 def test_large_values_get_the_same_eviction_under_every_policy(make_rig, variant):
     ours, zlru = (
         skewed(make_rig(variant)),
@@ -189,7 +190,7 @@ def test_a_drive_with_few_active_zones_adapts_without_wasting_them(make_rig, max
 # One history
 
 
-@pytest.mark.parametrize("size", [SIZE, CHUNKED])
+@pytest.mark.parametrize("size", [pytest.param(SIZE, marks=pytest.mark.full), CHUNKED])
 def test_a_file_is_judged_by_its_final_name_and_written_once(make_rig, size):
     ratios, written = [], []
     for temporary in (None, b"tmp"):
@@ -236,6 +237,7 @@ def test_a_file_that_is_open_already_is_hit_too(make_rig):
 # Chunked values
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("ending", [None, "restart", "crash"])
 def test_a_chunked_value_counts_and_leaves_as_a_whole(rig, ending):
     random, size = Random(1), min(200_000, rig.cache.max_value_bytes)

@@ -23,6 +23,7 @@ def stream(rig, total_bytes, size, ttl_seconds=0.05):
         rig.now += size / (10 * MIB)
 
 
+@pytest.mark.sampled
 @each_kind
 @pytest.mark.parametrize("interleaved", [False, True])
 def test_long_lived_values_outlast_a_stream_of_brief_ones(make_rig, variant, size, interleaved):
@@ -139,6 +140,7 @@ def test_a_key_swept_for_its_expiry_and_then_deleted_stays_away_from_an_earlier_
     assert (rig.get(b"key"), rig.get(b"neighbour")) == (None, b"stays")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variant", [SETGROUP, SETS], ids=str)
 @pytest.mark.parametrize("ending", [None, "restart", "crash"])
 def test_a_brief_version_that_leaves_does_not_uncover_a_lasting_one(make_rig, variant, ending):

@@ -54,6 +54,7 @@ def test_a_trickle_wears_no_flash(rig):
     assert rig.stats()["written"]["data"] == rig.stats()["written"]["journal"] == 0
 
 
+@pytest.mark.sampled
 def test_bursts_cost_a_small_share_more_than_a_steady_stream(make_rig, rig, variant):
     steady = make_rig(variant, rig.flash.geometry, ram_bytes=16 * MIB)
     steady.written = 0

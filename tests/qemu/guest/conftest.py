@@ -34,7 +34,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "full: runs only with --full")
     config.addinivalue_line("markers", "systemd: runs only with --systemd, and nothing else does")
 
 

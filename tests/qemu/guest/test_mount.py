@@ -39,7 +39,8 @@ def content(name, size_bytes):
 
 
 @pytest.mark.parametrize(("drive", "variant"), CASES, indirect=["drive"])
-def test_fill_kill_remount_and_check(drive, variant, tmp_path):
+def test_fill_kill_remount_and_check(drive, variant, tmp_path, request):
+    passes = 3 if request.config.getoption("--full") else 1.2
     wanted = FormatOptions(policy=variant.policy, options=variant.options)
     cache = format_cache(drive, wanted, RunOptions(MIB, background=False))
     capacity = cache.engine.storage.device.geometry.capacity_bytes
@@ -51,9 +52,10 @@ def test_fill_kill_remount_and_check(drive, variant, tmp_path):
     with Services(tmp_path) as services:
         mount = services.mount(device=drive)
         (mount.path / "d").mkdir()
-        for number in range(3 * capacity // size + 1):
+        for number in range(int(passes * capacity / size)):
             (mount.path / "d" / f"large{number}").write_bytes(content(f"large{number}", size))
         (mount.path / "d" / f"large{number}").unlink()
+        assert mount.ask("stats")["zone_resets"] > 5
         mount.ask("sync")
         mount.kill()
         mount.start()

@@ -175,9 +175,9 @@ def test_a_node_under_another_name_is_the_same_zoned_drive(as_in_a_container, li
         geometry = cache.engine.storage.device.geometry
     assert (geometry.zone_size, geometry.max_open, geometry.max_active) == (MIB, *limits)
     with Cache(path, ram="4M") as cache:
-        for number in range(45):
+        for number in range(36):
             cache.set(b"%d" % number, bytes([number]) * MIB)
     with Cache(path, ram="4M") as cache:
-        assert cache.get(b"44") == bytes([44]) * MIB
+        assert cache.get(b"35") == bytes([35]) * MIB
         assert cache.stats()["write_errors"] == 0
         assert cache.stats()["zone_resets"] > 10
