@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.model import Model
-from tests.rig import Variant, value_of
+from tests.rig import DIRECTORY, Variant, value_of
 from zcachefs.policies.region.scanning import records_in
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
@@ -44,6 +44,33 @@ def test_what_happens_during_a_checkpoint_is_in_either_log(
         model.after_crash()
         assert rig.get(b"churn%d" % rig.churned)
         rig.check_invariants()
+
+
+def test_directories_that_change_before_a_checkpoint_has_written_them(make_rig):
+    def tree():
+        folders = rig.engine.tree.by_id.values()
+        return {(each.parent and each.parent.id, each.encode()) for each in folders}
+
+    rig = make_rig()
+    cache, root = rig.cache, rig.cache.root
+    a, b, c, d, e = (cache.make_directory(root, b"%c" % name, DIRECTORY) for name in b"abcde")
+    cache.rename(root, b"a", b, b"a")  # Under a younger one.
+    rig.set(b"key", b"value", e)
+    cache.sync()
+    begin_checkpoint(rig)
+    cache.rename(b, b"a", root, b"a")
+    cache.rename(root, b"b", a, b"b")
+    cache.remove_directory(c)
+    cache.rename(root, b"d", root, b"c")
+    cache.rename(root, b"c", cache.make_directory(root, b"new", DIRECTORY), b"d")
+    cache.clear(e)
+    before = tree()
+    rig.settle()
+    assert not rig.engine.journal.successor
+    rig.crash()
+    assert tree() == before
+    assert rig.cache.root.children[b"new"].children[b"d"].id == d.id
+    assert rig.stats()["objects"] == 0
 
 
 @pytest.mark.parametrize("call", ["flush", "reset"])

@@ -8,7 +8,7 @@ import stat
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count
 from weakref import WeakValueDictionary
 
 from zcachefs.cache.attributes import Attributes
@@ -55,14 +55,45 @@ class Folder:
             folder = folder.parent
 
     def encode(self) -> bytes:
-        head = _STATE.pack(
-            self.id, self.space, self.parent.id if self.parent else 0, len(self.name)
-        )
+        parent = self.parent  # Once, since a checkpoint calls this with no lock.
+        head = _STATE.pack(self.id, self.space, parent.id if parent else 0, len(self.name))
         return head + self.name + self.attributes.encode()
 
 
 class Hold:
     """Keeps a directory from eviction for as long as anything refers to this."""
+
+
+@dataclass
+class _Capture:
+    """The tree at one instant, encoded later so that writers do not wait for that.
+
+    Attributes may be newer. No harm comes of it, since the journal sets them again.
+    """
+
+    folders: list[Folder]
+    end_id: int
+    earlier: dict[Folder, tuple[Folder | None, bytes]] = field(default_factory=dict)
+
+    def keep(self, folder: Folder) -> None:
+        """Before its place or its space changes."""
+        if folder.id < self.end_id and folder not in self.earlier:
+            self.earlier[folder] = folder.parent, folder.encode()
+
+    def events(self) -> Iterator[bytes]:
+        """Parents first."""
+        done = set[Folder]()
+        while self.folders:
+            folder: Folder | None = self.folders.pop()
+            line = []
+            while folder and folder not in done:
+                done.add(folder)
+                as_it_is = folder.parent, folder.encode()  # First, in case it changes meanwhile.
+                folder, event = self.earlier.get(folder, as_it_is)
+                line.append(event)
+            yield from reversed(line)
+        self.end_id = 0
+        self.earlier.clear()
 
 
 class DirectoryTree:
@@ -80,6 +111,7 @@ class DirectoryTree:
         self.holds: WeakValueDictionary[int, Hold] = WeakValueDictionary()
         self._next_use = count(1).__next__
         self._name_bytes = 0
+        self._capture = _Capture([], 0)
 
     @property
     def snapshot_bytes(self) -> int:
@@ -117,6 +149,7 @@ class DirectoryTree:
         self.update(folder)
 
     def renew_space(self, folder: Folder) -> None:
+        self._capture.keep(folder)
         folder.space = self._take_id()
         self.update(folder)
 
@@ -130,12 +163,9 @@ class DirectoryTree:
         self._journal.record(Event.DIRECTORY, folder.id.to_bytes(4, "little"))
 
     def snapshot(self, *, stop: bool) -> Section:
-        """As the events that would build the tree, parents first."""
-        folders = [self.root]
-        for folder in folders:
-            folders += folder.children.values()
-        lease = _LEASED.pack(0, self._next_id if stop else self._leased)
-        return [lease, *(folder.encode() for folder in folders)]
+        """As the events that would build the tree as it is now. Iterating it needs no lock."""
+        capture = self._capture = _Capture(list(reversed(self.by_id.values())), self._next_id)
+        return chain([_LEASED.pack(0, self._next_id if stop else self._leased)], capture.events())
 
     def replay(self, events: Iterable[bytes]) -> list[int]:
         """Returns the spaces that the events did away with."""
@@ -165,6 +195,7 @@ class DirectoryTree:
         return [old_space] if old_space != space else []
 
     def _link(self, folder: Folder, parent: Folder | None, name: bytes) -> None:
+        self._capture.keep(folder)
         if folder.parent:
             del folder.parent.children[folder.name]
             self._name_bytes -= len(folder.name)
