@@ -7,7 +7,9 @@ import pytest
 
 from tests.rig import GEOMETRY, REGION, Variant, value_of
 from zcachefs.policies.lifetimes import Lifetimes
+from zcachefs.policies.small import store as small_store
 from zcachefs.units import MIB
+from zcachefs.zstorage.device import Geometry
 
 SETGROUP, SETS = Variant("setgroup", {}), Variant("setgroup", {"layout": "sets"})
 KINDS = [(REGION, 300), (REGION, 4000), (REGION, 30_000), (SETGROUP, 4000)]
@@ -35,6 +37,24 @@ def test_long_lived_values_outlast_a_stream_of_brief_ones(make_rig, variant, siz
     stream(rig, 14 * MIB, size)
     assert sum(rig.get(name) == value_of(name, size) for name in names) > 0.95 * len(names)
     assert rig.stats()["written"]["gc"] == 0
+
+
+def test_a_listing_misses_no_key_that_is_sorted_out_of_a_buffer_meanwhile(make_rig, monkeypatch):
+    rig = make_rig(SETGROUP, Geometry(64, MIB, MIB), ram_bytes=4 * MIB)
+    stream(rig, 6 * MIB, 1000)
+    names = [b"keep%d" % number for number in range(3000)]
+    for name in names:
+        rig.set(name, bytes(10))
+    slices_of, written_bytes = small_store.slices_of, rig.stats()["written"]["data"]
+
+    def overtaken(batch):
+        monkeypatch.undo()
+        stream(rig, 3 * MIB, 1000)
+        return slices_of(batch)
+
+    monkeypatch.setattr(small_store, "slices_of", overtaken)
+    assert set(names) <= set(rig.names())
+    assert rig.stats()["written"]["data"] > written_bytes
 
 
 def test_they_outlast_interleaved_deletions_too(make_rig):

@@ -52,6 +52,10 @@ class Catalog:
             if len(noted) > _MOST_NOTED:
                 self.noted = None
 
+    def start_over(self) -> None:
+        """Too many have moved to note each. Does no I/O."""
+        self.noted = None
+
     def keys(
         self, space: int, start: int, scan: Callable[[], Iterable[Key]]
     ) -> Iterator[tuple[int, bytes]]:

@@ -46,8 +46,14 @@ class _Flush:
     steps: Steps[None]
     last_region: int
     """Those after this one are its own."""
-    allowed_bytes: int
-    """Of the second batch. It grows with each unit, so writers wait often and never for long."""
+    start_bytes: int
+    """What the second batch held when it began."""
+    withheld_share: float = 0.5
+    """Of that batch's room. It falls with each unit, so writers wait often and never for long."""
+
+    def is_outrun_by(self, batch: Batch) -> bool:
+        withheld_bytes = self.withheld_share * (batch.limit_bytes - self.start_bytes)
+        return batch.end > batch.limit_bytes - withheld_bytes
 
 
 def _has_lapsed(group: Group, expires_ms: int) -> bool:
@@ -194,7 +200,7 @@ class SetGroupStore(BufferedStore):
 
     def _batch_for(self, record: Record) -> Batch:
         flush = self._flush
-        is_early = flush and self._batches[1].end > flush.allowed_bytes
+        is_early = flush and flush.is_outrun_by(self._batches[1])
         if self._backlog or (is_early and not record.flags & TOMBSTONE):
             raise BuffersFull
         batch = self._layout.batch_for(record, self._buffers)
@@ -253,21 +259,20 @@ class SetGroupStore(BufferedStore):
 
     def _go_on_flushing(self, *, writes_back: bool) -> None:
         if (flush := self._flush) is None:
-            half_bytes = (self._batches[1].end + self._batch_bytes) // 2
             steps = self._flush_front(writes_back)
-            flush = self._flush = _Flush(steps, self._storage.new_region_id(), half_bytes)
+            flush = self._flush = _Flush(steps, self._storage.new_region_id(), self._batches[1].end)
         try:
             if sum(1 for _ in islice(flush.steps, _STEPS_A_UNIT)) < _STEPS_A_UNIT:
                 self._flush = None
         except BaseException:
             self._flush = None
             raise
-        left_bytes = self._batch_bytes - flush.allowed_bytes
-        flush.allowed_bytes += left_bytes * _PACE_BYTES // max(self._batch_bytes, _PACE_BYTES)
+        flush.withheld_share *= max(1 - _PACE_BYTES / self._batch_bytes, 0)
 
     def _flush_front(self, writes_back: bool) -> Steps[None]:
         batch = self._batches[0]
         if not self._front_pool:
+            self._make_room_to_carry(batch.may_expire * batch.live_bytes // 2)  # At the most.
             if writes_back:
                 yield from self._write_back(batch)
             self._front_pool = yield from self._sort_out(batch)
@@ -283,9 +288,9 @@ class SetGroupStore(BufferedStore):
         with self._env.lock:
             self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools))
             self._seen = {}
+            self._make_room_to_carry(0)
             del self._batches[0]
             self._turn_over()
-            self._batches[0].limit_bytes += self._carried_bytes
             self._front_pool = None
         self._lifetimes.measure()
         self._track_hotness()
@@ -298,19 +303,31 @@ class SetGroupStore(BufferedStore):
         if self._backlog:
             return self._lasting
         until_ms = self._env.now_ms + self._lifetimes.brief_ms if self._env.write_zones > 1 else 0
-        if 2 * batch.brief_bytes(until_ms) > batch.live_bytes and self._lasting.groups:
+        is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
+        if is_brief and self._lasting.groups:
             for records in slices_of(batch):
                 for record in records:
                     if 0 < record.expires_ms <= until_ms and self._hides_a_lasting_one(record):
                         self._buffers.flag(record, LASTING)
                 yield
-        with self._env.lock:
             is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
-            self._batches.append(self._new_batch())
-            batch.move_to(self._batches[2], until_ms, not is_brief)
-            self._carried_bytes = self._batches[2].live_bytes
-            self._batches[1].limit_bytes -= self._carried_bytes  # Three take no more than two.
+        with self._env.lock:
+            self._batches.append(carried := self._new_batch())
+        moves = batch.move_to(carried, until_ms, not is_brief)
+        while True:
+            with self._env.lock:
+                for record in (moved := next(moves, [])):
+                    self._env.catalog.note(record)
+            if not moved:
+                break
+            yield
+        self._make_room_to_carry(carried.live_bytes)
         return self._brief if is_brief else self._lasting
+
+    def _make_room_to_carry(self, size_bytes: int) -> None:
+        """At the second batch's cost, so that three take no more memory than two."""
+        self._batches[1].limit_bytes += self._carried_bytes - size_bytes
+        self._carried_bytes = size_bytes
 
     def _hides_a_lasting_one(self, record: Record) -> bool:
         if not record.flags & SHADOWS:

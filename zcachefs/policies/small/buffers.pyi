@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from zcachefs.policies.records import Record
 
@@ -47,8 +47,11 @@ class Batch:
         """`objects` and `live_bytes`, less what has expired."""
     def brief_bytes(self, until_ms: int) -> int:
         """Of the records that are brief: those that expire by then."""
-    def move_to(self, other: Batch, until_ms: int, brief: bool) -> None:
-        """The records that are brief, or those that are not. They must fit."""
+    def move_to(self, other: Batch, until_ms: int, brief: bool) -> Iterator[list[Record]]:
+        """The records that are brief, or those that are not, a few at each step. They must fit.
+
+        Between steps records may leave this batch, but it must not be asked whether any `fits`.
+        """
     def pour_into(self, other: Batch) -> bool:
         """Move the records, the oldest first, as long as they fit. True if all did."""
 

@@ -12,6 +12,7 @@ cdef enum:
     FLAG_LASTING = 0x40
     FLAG_SHADOWS = 0x80
     DEAD = 0x8000
+    RECORDS_A_MOVE = 1024
 
 HIT = FLAG_HIT
 LASTING = FLAG_LASTING
@@ -216,10 +217,16 @@ cdef class Batch:
     def move_to(self, Batch other not None, uint64_t until_ms, bint brief):
         cdef Slot* slot = NULL
         cdef Body body
+        cdef list moved = []
         while (self.may_expire or not brief) and (slot := self.after(slot, &body)):
             if is_brief(&body, until_ms) == brief:
-                other.add(self.record_in(slot), b"")
+                moved.append(self.record_in(slot))
+                other.add(moved[-1], b"")
                 self.unlink(slot)
+                if len(moved) == RECORDS_A_MOVE:
+                    yield moved
+                    moved = []
+        yield moved
 
     def pour_into(self, Batch other not None):
         cdef Slot* slot = NULL

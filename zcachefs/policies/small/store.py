@@ -171,6 +171,7 @@ class BufferedStore(ABC):
             while not batch.pour_into(self._batches[-1]):
                 self._batches.append(self._new_batch())
         del self._batches[: len(old)]
+        self._env.catalog.start_over()
 
     def _rebatch(self) -> None:
         """Those beyond two are a backlog, which writers wait for."""
