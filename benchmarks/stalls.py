@@ -17,7 +17,11 @@ from benchmarks.harness import chosen, scratch, table
 
 OBJECTS = int(os.environ.get("ZCACHEFS_OBJECTS", 10_000_000))
 SMALL, LARGE = bytes(100), bytes(64_000)
+DIRECTORIES = 300_000
 BRIEF_SECONDS, LONG_SECONDS = 0.00005, 0.05
+
+Write = tuple[bytes, bytes, float | None, bytes]
+"""A key to set, its value and TTL, and a key that may be got."""
 
 
 def watch_the_machine(worst: "Synchronized[float]") -> None:
@@ -33,15 +37,14 @@ def blocks_read() -> int:
     return resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
 
 
-def timed(cache: zcachefs.Cache, writes: Iterable[tuple[bytes, bytes, bytes]]) -> list[object]:
-    """Each is a key to set, its value, and a key that may be got."""
+def timed(cache: zcachefs.Cache, writes: Iterable[Write]) -> list[object]:
     clock, before = time.perf_counter, cache.stats()
     worst = dict.fromkeys(("set", "get", "get from the disk"), 0.0)
     done = long = 0
     blocks, started = blocks_read(), clock()
-    for key, value, wanted in writes:
+    for key, value, ttl, wanted in writes:
         began = clock()
-        cache.set(key, value)
+        cache.set(key, value, ttl)
         middle = clock()
         if done % 4 == 0:
             cache.get(wanted)
@@ -66,23 +69,25 @@ def checkpoint_bytes(figures: dict[str, Any]) -> int:
     return int(figures["written"]["checkpoint"])
 
 
-def small_values(first: int, end: int) -> Iterator[tuple[bytes, bytes, bytes]]:
+def small_values(first: int, end: int, ttl_seconds: float | None = None) -> Iterator[Write]:
+    """Two in three get the TTL."""
     for number in range(first, end):
-        yield b"%d" % number, SMALL, b"%d" % (number - number * 7919 % min(number + 1, OBJECTS))
+        wanted = number - number * 7919 % min(number + 1, OBJECTS)
+        yield b"%d" % number, SMALL, ttl_seconds if number % 3 else None, b"%d" % wanted
 
 
-def large_values(cache: zcachefs.Cache, end: int) -> Iterator[tuple[bytes, bytes, bytes]]:
+def large_values(cache: zcachefs.Cache, end: int) -> Iterator[Write]:
     """A few, overwritten, until a checkpoint has come of itself and is over."""
     first = last = checkpoint_bytes(cache.stats())
     for number in count(1):
-        yield b"large%d" % (number % 50), LARGE, b"%d" % (end - number * 7919 % OBJECTS)
+        yield b"large%d" % (number % 50), LARGE, None, b"%d" % (end - number * 7919 % OBJECTS)
         if number % 2000 == 0:
             before, last = last, checkpoint_bytes(cache.stats())
             if first < before == last:
                 return
 
 
-def measure(policy: str) -> None:
+def measure(policy: str, directory_count: int = 0) -> None:
     worst = multiprocessing.Value("d", 0.0)
     watcher = multiprocessing.Process(target=watch_the_machine, args=(worst,), daemon=True)
     watcher.start()
@@ -92,7 +97,12 @@ def measure(policy: str) -> None:
             "filling": small_values(0, OBJECTS),
             "written over": small_values(OBJECTS, 9 * OBJECTS // 5),
             "64 KB values": large_values(cache, 9 * OBJECTS // 5),
+            "TTLs of 1 s": small_values(9 * OBJECTS // 5, 2 * OBJECTS, 1),
         }
+        if directory_count:
+            for number in range(directory_count):
+                cache.directory(f"{number // 1000}/{number}")
+            loads = {f"64 KB values beside {directory_count:,} directories": loads["64 KB values"]}
 
         def rows() -> Iterator[list[object]]:
             for name, load in loads.items():
@@ -106,4 +116,5 @@ def measure(policy: str) -> None:
 
 
 if __name__ == "__main__":
-    chosen({policy: partial(measure, policy) for policy in ("region", "setgroup")}, __doc__)
+    parts = {policy: partial(measure, policy) for policy in ("region", "setgroup")}
+    chosen({**parts, "directories": partial(measure, "region", DIRECTORIES)}, __doc__)
