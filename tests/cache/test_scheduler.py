@@ -149,6 +149,21 @@ def test_a_writer_that_outruns_a_set_group_s_flush_waits_a_unit_at_a_time(make_r
     assert most_bytes <= 1100 * KIB  # A group is twice that.
 
 
+def test_a_writer_that_waited_for_the_worker_s_unit_does_not_do_another(make_rig, monkeypatch):
+    rig = half_flushed(make_rig)
+    scheduler, turn, seen = rig.engine.scheduler, rig.engine.storage.turn, []
+    borrowed = turn.borrowed
+
+    def after_the_worker(seconds):
+        scheduler.step()
+        seen.append(rig.engine.stores[1]._flush.progress)
+        return borrowed(seconds)
+
+    monkeypatch.setattr(turn, "borrowed", after_the_worker)
+    scheduler.catch_up()
+    assert seen == [rig.engine.stores[1]._flush.progress]
+
+
 def test_a_set_group_that_a_checkpoint_cuts_in_two_survives_a_crash(make_rig):
     rig = half_flushed(make_rig)
     rig.set(b"churn2", b"new")

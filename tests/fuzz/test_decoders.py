@@ -30,6 +30,7 @@ from zcachefs.policies import records
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
 from zcachefs.policies.small import fences, pages, ribbon
+from zcachefs.policies.small.packing import finished
 from zcachefs.zstorage import frames, pending
 from zcachefs.zstorage.journal import Barrier
 from zcachefs.zstorage.metalog import find_log
@@ -100,7 +101,7 @@ def test_pages_and_filters(changes, used_bytes, key_hash):
         page.find(1, b"other")
         assert sum(each.size_bytes for each in page.records(Hasher(0))) <= used_bytes
     hashes = array("Q", range(0, 2**64, 2**58))
-    ribbon.may_hold(mutated(ribbon.build(hashes, 6, 0), changes)[:used_bytes], key_hash)
+    ribbon.may_hold(mutated(finished(ribbon.build(hashes, 6, 0)), changes)[:used_bytes], key_hash)
     fences.pages_of(mutated(fences.build(hashes), changes)[:used_bytes], key_hash, key_hash)
 
 

@@ -57,6 +57,24 @@ def test_a_listing_misses_no_key_that_is_sorted_out_of_a_buffer_meanwhile(make_r
     assert rig.stats()["written"]["data"] > written_bytes
 
 
+def test_a_unit_of_work_reads_few_pages_to_sort_ttls_out(make_rig, monkeypatch):
+    rig = make_rig(SETGROUP, Geometry(64, MIB, MIB), ram_bytes=16 * MIB)
+    rig.churn(6 * MIB, 100)
+    small, counters, reads = rig.engine.stores[1], rig.engine.counters, []
+    work = small.work
+
+    def unit():
+        before = counters.device_reads
+        work()
+        reads.append(counters.device_reads - before)
+
+    monkeypatch.setattr(small, "work", unit)
+    for number in range(rig.churned):
+        rig.set(b"churn%d" % number, bytes(100), ttl_seconds=1)
+    assert sum(reads) > 5000
+    assert max(reads) < 200
+
+
 def test_they_outlast_interleaved_deletions_too(make_rig):
     rig, names = make_rig(), [b"keep%d" % number for number in range(3 * MIB // 4000)]
     for name in names:

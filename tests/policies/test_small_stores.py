@@ -2,6 +2,7 @@
 
 from array import array
 from bisect import bisect_right
+from hashlib import md5
 from random import Random
 
 import pytest
@@ -11,6 +12,7 @@ from zcachefs import UsageError
 from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.registry import find_policy
 from zcachefs.policies.small import fences, ribbon
+from zcachefs.policies.small.packing import finished
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
@@ -21,10 +23,17 @@ def test_a_ribbon_holds_its_keys_and_few_others():
     random = Random(1)
     for count in (0, 1, 70, 20_000):
         hashes = array("Q", [random.getrandbits(64) for _ in range(count)])
-        built = ribbon.build(hashes, 6, seed=count)
+        built = finished(ribbon.build(hashes, 6, seed=count))
         assert all(ribbon.may_hold(built, each) for each in hashes)
         assert sum(ribbon.may_hold(built, random.getrandbits(64)) for _ in range(20_000)) < 500
     assert 8 * len(built) < 6.6 * count
+
+
+def test_a_ribbon_is_built_in_steps_and_as_stored_ones_were():
+    random = Random(1)
+    hashes = array("Q", sorted(random.getrandbits(64) for _ in range(210_000)))
+    assert len(list(ribbon.build(hashes, 7, 5))) > 100
+    assert md5(finished(ribbon.build(hashes, 7, 5))).hexdigest().startswith("818d8d7d1819")
 
 
 @pytest.mark.parametrize("count", [1, 31, 32, 33, 2000])

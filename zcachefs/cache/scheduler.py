@@ -66,6 +66,7 @@ class Scheduler:
         self._checkpoints = checkpoints
         self._behind = behind
         self._first_sequence = self._barrier_sequence = -1
+        self._units_done = 0
         self.wake_worker: Callable[[], None] | None = None
         """Without a worker, writers do all of its work."""
 
@@ -247,9 +248,10 @@ class Scheduler:
     def _write_on_loan(self) -> bool:
         """False if more is needed than the writing of a buffer."""
         self._host.require_open()
+        units_done = self._units_done
         with self._working(), self._storage.turn.borrowed(_PATIENCE_SECONDS) as borrowed:
-            if not borrowed:
-                return True
+            if not borrowed or units_done != self._units_done:
+                return True  # There may be room by now.
             self._host.require_open()
             if (
                 self._journal.broken
@@ -266,6 +268,7 @@ class Scheduler:
         for store in self._stores:
             if store.has_work():
                 store.work()
+                self._units_done += 1
 
     def _refill(self) -> None:
         self._collector.refill(self.watermarks(), self._shorten_journal)

@@ -13,6 +13,8 @@ log = logging.getLogger("zcachefs")
 
 _LOOK_SECONDS = 1.0
 """It looks for work this often unasked: after a fault, and for buffers that have gone idle."""
+_BREATH_SECONDS = 0.00005
+"""Between units. Python can keep one of three busy threads from the GIL for tens of ms."""
 
 
 class Worker:
@@ -33,6 +35,8 @@ class Worker:
         due = time.monotonic() + self._interval_seconds
         busy = False
         while not self._stopping:
+            if busy:
+                time.sleep(_BREATH_SECONDS)
             self._bell.wait(0 if busy else min(max(due - time.monotonic(), 0), _LOOK_SECONDS))
             busy = False
             try:

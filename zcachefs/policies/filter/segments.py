@@ -14,6 +14,7 @@ from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
 from zcachefs.policies.small import ribbon
 from zcachefs.policies.small.buffers import SHADOWS
+from zcachefs.policies.small.packing import finished
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter, scan_region
 from zcachefs.policies.small.voids import Voids
@@ -217,7 +218,7 @@ class Segments:
 
     def _publish(self, table: Table, number: int, segment: Segment, hashes: "array[int]") -> None:
         segment.number = number
-        its_filter = ribbon.build(hashes, _FILTER_BITS, segment.run.serial)
+        its_filter = finished(ribbon.build(hashes, _FILTER_BITS, segment.run.serial))
         with self._env.lock:
             self._link(table, segment, its_filter)
             if table not in self.tables:

@@ -8,7 +8,7 @@ from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.buffers import Batch, Buffers
-from zcachefs.policies.small.packing import Contents, Steps, read_packed, write_packed
+from zcachefs.policies.small.packing import Contents, Steps, finished, read_packed, write_packed
 from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.zstorage.device import PAGE_BYTES
 
@@ -48,10 +48,10 @@ class PackedLayout:
 
     def write(self, batch: Batch) -> Steps[Group]:
         contents = yield from write_packed(self._env, batch, self._kind, self._lane)
-        return self._group_of(contents)
+        return (yield from self._group_of(contents))
 
     def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
-        return self._group_of(read_packed(self._env, run, visit))
+        return finished(self._group_of(read_packed(self._env, run, visit)))
 
     def adopt(self, groups: tuple[Group, ...]) -> None:
         self.groups = groups
@@ -89,10 +89,11 @@ class PackedLayout:
     def restore(self, state: None) -> None:
         pass
 
-    def _group_of(self, contents: Contents) -> Group:
+    def _group_of(self, contents: Contents) -> Steps[Group]:
         hashes, run = contents.hashes, contents.run
         # Each stop leaves a small group. More bits keep many of those from wasting reads.
         smallness = self._batch_bytes // (run.page_count * PAGE_BYTES) // 2
-        its_filter = ribbon.build(hashes, self._bits + smallness.bit_length(), run.serial)
+        bits = self._bits + smallness.bit_length()
+        its_filter = yield from ribbon.build(hashes, bits, run.serial)
         counts = contents.objects, contents.live_bytes, len(hashes)
         return Group(run, *counts, its_filter, contents.fences)

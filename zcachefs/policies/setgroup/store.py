@@ -48,16 +48,22 @@ class _Flush:
     """Those after this one are its own."""
     start_bytes: int
     """What the second batch held when it began."""
-    withheld_share: float = 0.5
-    """Of that batch's room. It falls with each unit, so writers wait often and never for long."""
+    progress: float = 0
+    """About 1 for a plain flush; TTLs and write-back can take ten times that."""
 
     def is_outrun_by(self, batch: Batch) -> bool:
-        withheld_bytes = self.withheld_share * (batch.limit_bytes - self.start_bytes)
+        """Each unit frees some of that batch's room, so writers wait often and never for long."""
+        withheld_bytes = (batch.limit_bytes - self.start_bytes) / 2 / (1 + self.progress)
         return batch.end > batch.limit_bytes - withheld_bytes
 
 
 def _has_lapsed(group: Group, expires_ms: int) -> bool:
     return group.expiries is not None and 0 < expires_ms <= group.expiries.lapsed_ms
+
+
+def _may_hide(record: Record, until_ms: int) -> bool:
+    """It is brief, and an older version may be on the device."""
+    return 0 < record.expires_ms <= until_ms and bool(record.flags & SHADOWS)
 
 
 class SetGroupStore(BufferedStore):
@@ -267,7 +273,7 @@ class SetGroupStore(BufferedStore):
         except BaseException:
             self._flush = None
             raise
-        flush.withheld_share *= max(1 - _PACE_BYTES / self._batch_bytes, 0)
+        flush.progress += _PACE_BYTES / self._batch_bytes
 
     def _flush_front(self, writes_back: bool) -> Steps[None]:
         batch = self._batches[0]
@@ -306,9 +312,12 @@ class SetGroupStore(BufferedStore):
         is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
         if is_brief and self._lasting.groups:
             for records in slices_of(batch):
-                for record in records:
-                    if 0 < record.expires_ms <= until_ms and self._hides_a_lasting_one(record):
+                suspects = [each for each in records if _may_hide(each, until_ms)]
+                for count, record in enumerate(suspects, 1):
+                    if self._hides_a_lasting_one(record):
                         self._buffers.flag(record, LASTING)
+                    if count % _PAGES_A_STEP == 0:
+                        yield
                 yield
             is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
         with self._env.lock:
@@ -330,8 +339,6 @@ class SetGroupStore(BufferedStore):
         self._carried_bytes = size_bytes
 
     def _hides_a_lasting_one(self, record: Record) -> bool:
-        if not record.flags & SHADOWS:
-            return False
         group, older = self._lasting.find(record.space, record.key_hash, record.name, False)
         return group is not None and not (older and older.flags & TOMBSTONE)
 

@@ -15,6 +15,9 @@ cdef extern from *:
     int parity "__builtin_parityll"(uint64_t) nogil
     int trailing_zeros "__builtin_ctzll"(uint64_t) nogil
 
+cdef enum:
+    KEYS_A_STEP = 4096
+
 
 cdef inline uint64_t start_of(uint64_t key_hash, uint64_t blocks) noexcept nogil:
     return scale(key_hash << 32, 64 * (blocks - 1))
@@ -24,31 +27,40 @@ cdef inline uint64_t row_of(uint64_t key_hash) noexcept nogil:
     return key_hash * 0x9E3779B97F4A7C15ULL | 1
 
 
-def build(const uint64_t[::1] hashes, uint8_t bits, uint64_t seed):
-    cdef Py_ssize_t blocks = len(hashes) * (272 + bits) // (256 * 64) + 2, at, bit
-    cdef bytearray system = bytearray(8 * 64 * blocks), ribbon = bytearray(1 + 8 * bits * blocks)
-    cdef uint64_t* rows = <uint64_t*><char*>system
-    cdef char* words = <char*>ribbon + 1
-    cdef uint64_t[256] state
-    cdef uint64_t row, start
-    with nogil:
-        for at in range(hashes.shape[0]):
-            start, row = start_of(hashes[at], blocks), row_of(hashes[at])
-            while row and rows[start]:
-                row ^= rows[start]
-                if row:
-                    start += trailing_zeros(row)
-                    row >>= trailing_zeros(row)
-            if row:
-                rows[start] = row
+cdef void add_equation(uint64_t* rows, uint64_t blocks, uint64_t key_hash) noexcept:
+    cdef uint64_t start = start_of(key_hash, blocks), row = row_of(key_hash)
+    while row and rows[start]:
+        row ^= rows[start]
+        if row:
+            start += trailing_zeros(row)
+            row >>= trailing_zeros(row)
+    if row:
+        rows[start] = row
+
+
+cdef void solve_block(
+    const uint64_t* rows, Py_ssize_t block, uint64_t* state, uint8_t bits, uint64_t seed
+) noexcept:
+    cdef Py_ssize_t at, bit
+    for at in reversed(range(64 * block, 64 * block + 64)):
         for bit in range(bits):
-            state[bit] = 0
-        for at in reversed(range(64 * blocks)):
-            for bit in range(bits):
-                state[bit] <<= 1
-                state[bit] |= parity(state[bit] & rows[at] if rows[at] else mix(mix(seed + bit) + at))
-            if at % 64 == 0:
-                memcpy(words + at // 64 * bits * 8, state, bits * 8)
+            state[bit] <<= 1
+            state[bit] |= parity(state[bit] & rows[at] if rows[at] else mix(mix(seed + bit) + at))
+
+
+def build(const uint64_t[::1] hashes, uint8_t bits, uint64_t seed):
+    cdef Py_ssize_t blocks = len(hashes) * (272 + bits) // (256 * 64) + 2, at
+    cdef bytearray system = bytearray(8 * 64 * blocks), ribbon = bytearray(1 + 8 * bits * blocks)
+    cdef bytearray state = bytearray(8 * bits)
+    for at in range(hashes.shape[0]):
+        add_equation(<uint64_t*><char*>system, blocks, hashes[at])
+        if (at + 1) % KEYS_A_STEP == 0:
+            yield
+    for at in reversed(range(blocks)):
+        solve_block(<uint64_t*><char*>system, at, <uint64_t*><char*>state, bits, seed)
+        memcpy(<char*>ribbon + 1 + at * bits * 8, <char*>state, bits * 8)
+        if (at + 1) % (KEYS_A_STEP // 64) == 0:
+            yield
     ribbon[0] = bits
     return bytes(ribbon)
 
