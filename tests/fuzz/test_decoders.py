@@ -30,7 +30,7 @@ from zcachefs.policies import records
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
 from zcachefs.policies.small import fences, pages, ribbon
-from zcachefs.policies.small.packing import finished
+from zcachefs.policies.small.steps import finished
 from zcachefs.zstorage import frames, pending
 from zcachefs.zstorage.journal import Barrier
 from zcachefs.zstorage.metalog import find_log

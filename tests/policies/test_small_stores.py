@@ -12,7 +12,7 @@ from zcachefs import UsageError
 from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.registry import find_policy
 from zcachefs.policies.small import fences, ribbon
-from zcachefs.policies.small.packing import finished
+from zcachefs.policies.small.steps import finished
 from zcachefs.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 

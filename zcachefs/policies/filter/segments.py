@@ -14,9 +14,9 @@ from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
 from zcachefs.policies.small import ribbon
 from zcachefs.policies.small.buffers import SHADOWS
-from zcachefs.policies.small.packing import finished
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter, scan_region
+from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
 

@@ -13,9 +13,10 @@ from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
-from zcachefs.policies.small.packing import finished, read_packed, slices_of, write_packed
+from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
 from zcachefs.policies.small.runs import Run, fresh_runs
+from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.expiries import Expiries
 from zcachefs.policies.small.buffers import Batch, Buffers
-from zcachefs.policies.small.packing import Steps
 from zcachefs.policies.small.runs import Run
+from zcachefs.policies.small.steps import Steps
 
 
 @dataclass(slots=True, eq=False)

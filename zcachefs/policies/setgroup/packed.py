@@ -8,8 +8,9 @@ from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.buffers import Batch, Buffers
-from zcachefs.policies.small.packing import Contents, Steps, finished, read_packed, write_packed
+from zcachefs.policies.small.packing import Contents, read_packed, write_packed
 from zcachefs.policies.small.runs import RECORDS, Run
+from zcachefs.policies.small.steps import Steps, finished
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _BYTES_A_BUCKET = 256

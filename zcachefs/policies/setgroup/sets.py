@@ -10,9 +10,9 @@ from zcachefs.policies.setgroup import blooms
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.index_pool import IndexCache, IndexGroup, write_index_group
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
-from zcachefs.policies.small.packing import Steps
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, count_fitting
 from zcachefs.policies.small.runs import BYTES_A_REGION, Run, RunWriter
+from zcachefs.policies.small.steps import Steps
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _FILTER_BITS_AN_OBJECT = 14

@@ -11,19 +11,20 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from zcachefs.gc.owner import freshness
-from zcachefs.gc.watermarks import HIGH_SHARE
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.setgroup.expiries import Tally
 from zcachefs.policies.setgroup.group import Group
+from zcachefs.policies.setgroup.hotness import Hotness
 from zcachefs.policies.setgroup.packed import PackedLayout
 from zcachefs.policies.setgroup.pool import Pool
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
-from zcachefs.policies.small.packing import Steps, slices_of
+from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.pages import Page
 from zcachefs.policies.small.runs import RECORDS, Run, fresh_runs
+from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.units import GIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
@@ -35,7 +36,6 @@ _LEAST_GROUPS = 32
 _MOST_SEEN = 256
 _BRIEF_KIND, _BRIEF_LANE = 2, 1
 _STEPS_A_UNIT = 4
-_PAGES_A_STEP = 32
 _PACE_BYTES = 2**19
 
 
@@ -83,7 +83,7 @@ class SetGroupStore(BufferedStore):
         """Where lookups since the last flush found their keys, and with what expiry: a write often
         follows a lookup."""
         self._evicting = False
-        self._cooled_at = 0
+        self._hotness = Hotness(env, self._layout)
         self._flushed_bytes = self._filled_bytes = 0
 
     def flush(self, *, stop: bool) -> None:
@@ -299,7 +299,7 @@ class SetGroupStore(BufferedStore):
             self._turn_over()
             self._front_pool = None
         self._lifetimes.measure()
-        self._track_hotness()
+        self._hotness.track()
 
     def _sort_out(self, batch: Batch) -> Steps[Pool]:
         """Leave the batch what belongs in one pool, and start the next batch with the rest.
@@ -311,14 +311,7 @@ class SetGroupStore(BufferedStore):
         until_ms = self._env.now_ms + self._lifetimes.brief_ms if self._env.write_zones > 1 else 0
         is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
         if is_brief and self._lasting.groups:
-            for records in slices_of(batch):
-                suspects = [each for each in records if _may_hide(each, until_ms)]
-                for count, record in enumerate(suspects, 1):
-                    if self._hides_a_lasting_one(record):
-                        self._buffers.flag(record, LASTING)
-                    if count % _PAGES_A_STEP == 0:
-                        yield
-                yield
+            yield from self._flag_hiders(batch, until_ms)
             is_brief = 2 * batch.brief_bytes(until_ms) > batch.live_bytes
         with self._env.lock:
             self._batches.append(carried := self._new_batch())
@@ -338,9 +331,17 @@ class SetGroupStore(BufferedStore):
         self._batches[1].limit_bytes += self._carried_bytes - size_bytes
         self._carried_bytes = size_bytes
 
-    def _hides_a_lasting_one(self, record: Record) -> bool:
-        group, older = self._lasting.find(record.space, record.key_hash, record.name, False)
-        return group is not None and not (older and older.flags & TOMBSTONE)
+    def _flag_hiders(self, batch: Batch, until_ms: int) -> Steps[None]:
+        """A brief object that hides a lasting one must last too."""
+        for records in slices_of(batch):
+            suspects = [each for each in records if _may_hide(each, until_ms)]
+            for count, record in enumerate(suspects, 1):
+                group, older = self._lasting.find(record.space, record.key_hash, record.name, False)
+                if group and not (older and older.flags & TOMBSTONE):
+                    self._buffers.flag(record, LASTING)
+                if count % PAGES_A_STEP == 0:
+                    yield
+            yield
 
     def _with_regions_after(self, region_id: int, recovered: Recovered) -> Recovered:
         """All that is on the device of a group that was being written at the checkpoint."""
@@ -375,36 +376,11 @@ class SetGroupStore(BufferedStore):
             for key_hash, _ in self._each_void():
                 self._voids.lift(key_hash, horizon)
 
-    def _track_hotness(self) -> None:
-        options, groups = self._env.options, self._layout.groups
-        if not options["writeback"]:
-            return
-        tick = self._storage.tick
-        cools = tick - self._cooled_at > options["cooling"] * self._storage.capacity_bytes
-        self._cooled_at = tick if cools else self._cooled_at
-        for group in groups[len(groups) - round(len(groups) * options["hotness"]) :]:
-            if cools:
-                self._layout.cool(group)
-            if group.hot is None and not group.harvested:
-                group.hot = bytearray(group.record_count // 8 + 1)
-
     def _write_back(self, batch: Batch) -> Steps[None]:
         """Fill a batch's gaps with the hot objects of the groups that its flush may push out."""
         batch.limit_bytes = 2 * GIB
-        oldest = self._layout.groups[::-1]
-        at_risk = 3 + int(len(oldest) * HIGH_SHARE)  # One collection may take several.
-        for group in oldest[:at_risk] if self._evicting else ():
-            hot, group.hot, group.harvested = group.hot, None, True
-            if not hot or not any(hot):
-                continue
-            now_ms = self._env.now_ms
-            for page in group.run.pages(self._storage):
-                for at, record in enumerate(page.records(self._env.hasher), page.ordinal):
-                    is_hot = at < 8 * len(hot) and hot[at // 8] >> at % 8 & 1
-                    if is_hot and not 0 < record.expires_ms <= now_ms:
-                        self._copy_if_newest(record, batch)
-                if page.number % _PAGES_A_STEP == 0:
-                    yield
+        if self._evicting:
+            yield from self._hotness.harvest(lambda record: self._copy_if_newest(record, batch))
 
     def _copy_if_newest(self, record: Record, batch: Batch) -> None:
         key = record.space, record.key_hash, record.name

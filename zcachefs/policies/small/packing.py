@@ -1,9 +1,8 @@
 """The packed layout: a batch sorted by hash, its pages back to back, and a fence for each page."""
 
 from array import array
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import TOMBSTONE, Record
@@ -11,22 +10,10 @@ from zcachefs.policies.small import fences
 from zcachefs.policies.small.buffers import Batch
 from zcachefs.policies.small.pages import count_fitting
 from zcachefs.policies.small.runs import RECORDS, Run, RunWriter
+from zcachefs.policies.small.steps import Steps
 
 _BUCKETS_A_SLICE = 512
 LAST_HASH = (1 << 64) - 1
-
-Result = TypeVar("Result")
-Steps = Generator[None, None, Result]
-"""A long job, which pauses every millisecond or so."""
-
-
-def finished(steps: Steps[Result]) -> Result:
-    try:
-        while True:
-            next(steps)
-    except StopIteration as end:
-        result: Result = end.value
-        return result
 
 
 def slices_of(batch: Batch) -> Iterator[list[Record]]:

@@ -1,6 +1,6 @@
 from array import array
 
-from zcachefs.policies.small.packing import Steps
+from zcachefs.policies.small.steps import Steps
 
 def build(hashes: array[int], bits: int, seed: int) -> Steps[bytes]: ...
 def may_hold(ribbon: bytes, key_hash: int) -> bool: ...
