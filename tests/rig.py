@@ -101,7 +101,7 @@ class Rig:
         if temporary:
             self.cache.rename(folder, temporary, folder, name)
             file = self.cache.open(folder, name, use=False)
-            file.update(FILE._replace(mode=stat.S_IFREG | 0o444))
+            file.update(mode=stat.S_IFREG | 0o444)
             file.release()
 
     def names(self, folder=None):

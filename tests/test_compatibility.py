@@ -82,7 +82,8 @@ def test_a_released_cache_opens_whole(image, tmp_path):
         expected = {name: value for name, value in VALUES.items() if name in values}
         assert len(expected) > 2000
     assert values == expected
-    assert (entry.size_bytes, entry.attributes, entry.expires_ms) == (3000, FILE, 1 << 47)
+    attributes = FILE.replace(number=entry.version)
+    assert (entry.size_bytes, entry.attributes, entry.expires_ms) == (3000, attributes, 1 << 47)
 
 
 @pytest.mark.parametrize("image", IMAGES, ids=lambda image: image.stem)
@@ -91,9 +92,10 @@ def test_and_is_of_today_s_format_afterwards(image, tmp_path):
     for _ in range(2):
         cache = open_cache(str(tmp_path / "image"), FormatOptions(), RUN)
         assert cache.get(cache.root, b"chunked").value == VALUES[b"chunked"]
+        hashes = [cache.engine.hasher.hash(1, name) for _, name, _ in cache.entries(cache.root)]
         assert (
             cache.engine.large.index.objects
-            == len(list(cache.engine.large.records(cache.root.space, 0))) + 1
+            == sum(cache.engine.large.index.holds(1, each) for each in hashes) + 1
         )
         storage = cache.engine.storage
         pages = [storage.device.read(zone, 0, 4096) for zone in storage.superblock.anchors]

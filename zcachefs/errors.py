@@ -1,6 +1,7 @@
 """The errors that zcachefs raises on purpose. Each message is one line fit to show a user."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -50,6 +51,11 @@ class TooLargeError(NoSpaceError, UsageError):
 
 class DamageError(Error):
     """Bytes read from the device do not decode. Handled inside: users see a miss."""
+
+
+def posix_error(code: int) -> OSError:
+    """For a mistake that POSIX has a name for, such as EEXIST."""
+    return OSError(code, os.strerror(code))
 
 
 def device_error(what: str, cause: OSError) -> DeviceError:

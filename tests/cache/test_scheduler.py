@@ -104,7 +104,7 @@ def test_the_turn_is_offered_often_while_a_zone_of_tiny_values_is_sifted(make_ri
     storage, sifted = rig.engine.storage, [0]
     env = SimpleNamespace(storage=storage, hasher=rig.engine.hasher)
 
-    def wanted(space, key_hash):
+    def wanted(space, key_hash, version):
         sifted[-1] += 1
         return False
 

@@ -118,7 +118,7 @@ def test_an_earlier_format_is_not_believed(make_rig, variant):
 
 def test_directories_renames_and_ttls_survive(rig):
     cache = rig.cache
-    folder = cache.make_directory(cache.root, b"a", DIRECTORY._replace(ttl_ms=5000))
+    folder = cache.make_directory(cache.root, b"a", DIRECTORY.replace(ttl_ms=5000))
     rig.set(b"old name", value_of("v", 30_000), folder, ttl_seconds=10)
     cache.rename(folder, b"old name", folder, b"new name")
     cache.rename(cache.root, b"a", cache.root, b"b")

@@ -139,12 +139,15 @@ def test_errors_have_their_usual_numbers(here):
     (here / "d" / "file").touch()
     for attempt, code in [
         (lambda: os.open(here / "d" / "file", os.O_CREAT | os.O_EXCL), errno.EEXIST),
-        (lambda: os.link(here / "d" / "file", here / "hard"), errno.EPERM),
-        (lambda: os.mkfifo(here / "fifo"), errno.EPERM),
+        (lambda: os.link(here / "d", here / "hard"), errno.EPERM),
+        (lambda: os.link(here / "d" / "file", here / "d"), errno.EEXIST),
         (lambda: os.rmdir(here / "d"), errno.ENOTEMPTY),
         (lambda: (here / ("n" * 256)).touch(), errno.ENAMETOOLONG),
         (lambda: os.truncate(here / "d" / "file", 1 << 40), errno.ENOSPC),
-        (lambda: os.setxattr(here / "d", "user.other", b"1"), errno.ENOTSUP),
+        (lambda: os.setxattr(here / "d", "trusted.other", b"1"), errno.ENOTSUP),
+        (lambda: os.setxattr(here / "d", "user.big", bytes(4097)), errno.ENOSPC),
+        (lambda: os.setxattr(here / "d" / "file", "user.big", bytes(4097)), errno.ENOSPC),
+        (lambda: os.removexattr(here / "d" / "file", "user.none"), errno.ENODATA),
         (lambda: os.setxattr(here / "d", TTL, b"soon"), errno.EINVAL),
     ]:
         with pytest.raises(OSError, match=os.strerror(code)):

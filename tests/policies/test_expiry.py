@@ -154,7 +154,7 @@ def test_a_ttl_that_was_lifted_before_a_crash_is_lifted_from_the_chunks_too(make
     rig.set(b"file", value_of("f", 100_000), ttl_seconds=10)
     rig.restart()
     file = rig.cache.open(rig.cache.root, b"file")
-    file.update(file.attributes, 0)
+    file.update(0)
     file.release()
     rig.cache.sync()
     rig.crash()

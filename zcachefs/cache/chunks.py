@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError, TooLargeError
-from zcachefs.policies.records import CHUNK_SPACE, Record
+from zcachefs.policies.records import Record
 from zcachefs.policies.region import manifests
 from zcachefs.units import format_size
 from zcachefs.zstorage.device import Bytes
@@ -60,15 +60,20 @@ class Chunks:
 
     def write(self, chunk_id: int, data: Bytes, head: Record) -> None:
         """The chunk stays pinned until `unpin`. `head` is what its manifest may be like."""
-        chunk = Record(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"), bytes(data))
+        chunk = manifests.chunk(chunk_id, bytes(data))
         chunk.provisional = head.provisional
         self._engine.put(chunk, head)
 
+    def borrow(self, head: Record) -> bool:
+        """As `write` of that stored record's value, under its version, but with no I/O.
+
+        False if it has gone, or has not left memory and so can be replaced for nothing.
+        """
+        with self._engine.lock:
+            return self._store.lend(head)
+
     def read(self, chunk_id: int) -> bytes | None:
-        if not chunk_id:
-            return b""
-        record = self._store.peek(CHUNK_SPACE, chunk_id, chunk_id.to_bytes(8, "little"))
-        return record.value if record else None
+        return self._store.chunk(chunk_id) if chunk_id else b""
 
     def read_ahead(self, ids: "array[int]", index: int) -> None:
         """For a reader that goes through them in order, as it comes to `index`."""
@@ -109,7 +114,7 @@ class Chunks:
             self._store.free(ids)
 
     def disown(self, head: Record) -> None:
-        """As `free`, for a manifest whose key is removed."""
+        """For a manifest whose key is removed."""
         with self._engine.lock:
             self._store.disown(head)
 

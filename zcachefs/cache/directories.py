@@ -19,14 +19,16 @@ from zcachefs.zstorage.journal import Event, Journal
 ROOT_ID = 1
 BYTES_A_DIRECTORY = 600
 """In memory."""
-_SAVED_BYTES_A_DIRECTORY = 50
+_SAVED_BYTES_A_DIRECTORY = 60
 """In a checkpoint, beside the name."""
 _LEASE = 256
 _LAST_ID = (1 << 32) - 1
 
-# An event is a directory's whole state, or its id alone if it is gone, or (0, end of the lease).
+# An event is a directory's state, or its id alone if it is gone. The others begin with a 0: then
+# comes the end of the lease; or two ids that change places; or a 0, an id and extended attributes.
 _STATE = struct.Struct("<IIIB")
 _LEASED = struct.Struct("<II")
+_PAIR = struct.Struct("<III")
 
 
 @dataclass(slots=True, eq=False)
@@ -40,6 +42,8 @@ class Folder:
     name: bytes
     attributes: Attributes
     children: dict[bytes, "Folder"] = field(default_factory=dict)
+    xattrs: bytes = b""
+    """Packed."""
     last_use: int = 0
     """Only for ordering. It is not stored."""
 
@@ -58,6 +62,9 @@ class Folder:
         parent = self.parent  # Once, since a checkpoint calls this with no lock.
         head = _STATE.pack(self.id, self.space, parent.id if parent else 0, len(self.name))
         return head + self.name + self.attributes.encode()
+
+    def encode_xattrs(self) -> bytes:
+        return _PAIR.pack(0, 0, self.id) + self.xattrs
 
 
 class Hold:
@@ -88,6 +95,7 @@ class _Capture:
             line = []
             while folder and folder not in done:
                 done.add(folder)
+                line += [folder.encode_xattrs()] if folder.xattrs else []
                 as_it_is = folder.parent, folder.encode()  # First, in case it changes meanwhile.
                 folder, event = self.earlier.get(folder, as_it_is)
                 line.append(event)
@@ -110,12 +118,12 @@ class DirectoryTree:
         of a forgotten one, and its keys."""
         self.holds: WeakValueDictionary[int, Hold] = WeakValueDictionary()
         self._next_use = count(1).__next__
-        self._name_bytes = 0
+        self._name_bytes = self.xattr_bytes = 0
         self._capture = _Capture([], 0)
 
     @property
     def snapshot_bytes(self) -> int:
-        return _SAVED_BYTES_A_DIRECTORY * len(self.by_id) + self._name_bytes
+        return _SAVED_BYTES_A_DIRECTORY * len(self.by_id) + self._name_bytes + self.xattr_bytes
 
     def use(self, folder: Folder) -> None:
         folder.last_use = self._next_use()
@@ -140,13 +148,24 @@ class DirectoryTree:
     def make(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
         number = self._take_id()
         folder = self.by_id[number] = Folder(number, number, None, name, attributes)
-        self.move(folder, parent, name)
+        self.move(folder, parent, name, attributes.ctime_ns)
         return folder
 
-    def move(self, folder: Folder, parent: Folder, name: bytes) -> None:
+    def move(self, folder: Folder, parent: Folder, name: bytes, now_ns: int) -> None:
+        folder.attributes = folder.attributes.replace(ctime_ns=now_ns)
         self._link(folder, parent, name)
         self.use(folder)
         self.update(folder)
+
+    def exchange(self, one: Folder, other: Folder) -> None:
+        """In one event, so that no crash leaves two directories with one name."""
+        self._swap(one, other)
+        self._journal.record(Event.DIRECTORY, _PAIR.pack(0, one.id, other.id))
+
+    def set_xattrs(self, folder: Folder, packed: bytes) -> None:
+        if not folder.removed:
+            self._keep_xattrs(folder, packed)
+            self._journal.record(Event.DIRECTORY, folder.encode_xattrs())
 
     def renew_space(self, folder: Folder) -> None:
         self._capture.keep(folder)
@@ -158,8 +177,7 @@ class DirectoryTree:
             self._journal.record(Event.DIRECTORY, folder.encode())
 
     def remove(self, folder: Folder) -> None:
-        self._link(folder, None, folder.name)
-        del self.by_id[folder.id]
+        self._forget(folder)
         self._journal.record(Event.DIRECTORY, folder.id.to_bytes(4, "little"))
 
     def snapshot(self, *, stop: bool) -> Section:
@@ -175,17 +193,28 @@ class DirectoryTree:
                 if len(event) == _LEASED.size:
                     self._next_id = self._leased = _LEASED.unpack(event)[1]
                 elif len(event) == 4:
-                    folder = self.by_id.pop(int.from_bytes(event, "little"))
-                    self._link(folder, None, folder.name)
+                    self._forget(folder := self.by_id[int.from_bytes(event, "little")])
                     gone.append(folder.space)
-                else:
+                elif any(event[:4]):
                     gone += self._replay_state(event)
+                else:
+                    self._replay_pair(event)
         return gone
+
+    def _replay_pair(self, event: bytes) -> None:
+        _, first, second = _PAIR.unpack_from(event)
+        other = self.by_id[second]
+        if not first:
+            self._keep_xattrs(other, event[_PAIR.size :])
+        elif (one := self.by_id[first]) in other.ancestry() or other in one.ancestry():
+            raise DamageError("a directory lies inside itself")
+        else:
+            self._swap(one, other)
 
     def _replay_state(self, event: bytes) -> list[int]:
         number, space, parent_id, name_bytes = _STATE.unpack_from(event)
         name, meta = event[_STATE.size :][:name_bytes], event[_STATE.size + name_bytes :]
-        attributes = Attributes.decode(meta, 0)
+        attributes = Attributes.decode(meta)
         folder = self.by_id.setdefault(number, Folder(number, space, None, name, attributes))
         old_space, folder.space, folder.attributes = folder.space, space, attributes
         if number != ROOT_ID:
@@ -193,6 +222,29 @@ class DirectoryTree:
                 raise DamageError("a directory lies inside itself")
             self._link(folder, self.by_id[parent_id], name)
         return [old_space] if old_space != space else []
+
+    def _swap(self, one: Folder, other: Folder) -> None:
+        """Readers take no lock, so neither name is ever missing."""
+        assert one.parent
+        assert other.parent
+        self._capture.keep(one)
+        self._capture.keep(other)
+        one.parent.children[one.name], other.parent.children[other.name] = other, one
+        one.parent, one.name, other.parent, other.name = (
+            other.parent,
+            other.name,
+            one.parent,
+            one.name,
+        )
+
+    def _keep_xattrs(self, folder: Folder, packed: bytes) -> None:
+        self.xattr_bytes += len(packed) - len(folder.xattrs)
+        folder.xattrs = packed
+
+    def _forget(self, folder: Folder) -> None:
+        self._link(folder, None, folder.name)
+        self._keep_xattrs(folder, b"")
+        del self.by_id[folder.id]
 
     def _link(self, folder: Folder, parent: Folder | None, name: bytes) -> None:
         self._capture.keep(folder)

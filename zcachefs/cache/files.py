@@ -1,163 +1,140 @@
 """Open files: values that are read and written in parts, and cannot be evicted meanwhile.
 
-The first change removes the stored value, and `commit` stores the new one, so a crash in between
-leaves a miss. A method that raises `WouldBlock` has left the file consistent, and can be repeated.
+A file has one record, at its *home*: its name, or once it has had a second name, an inode. The
+first change takes that record away, and `commit` stores the new one, so a crash in between leaves a
+miss. A method that raises `WouldBlock` has left the file consistent, and can be repeated.
 """
 
+import errno
 from array import array
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
-from zcachefs.cache.attributes import Attributes
+from zcachefs.cache import xattrs
+from zcachefs.cache.attributes import Attributes, Entry
+from zcachefs.cache.contents import Contents
 from zcachefs.cache.directories import Folder
-from zcachefs.cache.engine import Engine
-from zcachefs.cache.keys import Keys
 from zcachefs.errors import DeviceError
-from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+
+if TYPE_CHECKING:
+    from zcachefs.cache.open_files import OpenFiles
 
 _UNKNOWN_SIZE_BYTES = 4096
 
 
-class Entry(NamedTuple):
-    """What `stat` needs to know."""
-
-    size_bytes: int
-    attributes: Attributes
-    expires_ms: int
-    version: int
-    """Changes with every commit, and is never reused; 0 while there are uncommitted changes."""
-
-
-class OpenFiles:
-    """The table of open files, and the budget that their buffers share. Guarded by the mutex."""
-
-    def __init__(self, engine: Engine, keys: Keys) -> None:
-        self.engine = engine
-        self.keys = keys
-        self.by_name: dict[tuple[int, bytes], OpenFile] = {}
-        self.buffered: dict[tuple[OpenFile, int], int] = {}
-        """The size of each buffer, the least recently written first."""
-        self.buffered_bytes = 0
-
-    def named(self, space: int, name: bytes) -> "OpenFile | None":
-        """An open file that has expired is still there for its holders, but not by name."""
-        file = self.by_name.get((space, name))
-        if file and file.version and 0 < file.expires_ms <= self.engine.clock.now_ms():
-            return None
-        return file
-
-    def make_room(self) -> None:
-        while self.buffered_bytes > self.engine.file_ram_bytes:
-            file, index = next(iter(self.buffered))
-            file.spill(index)
-
-    def detach(self, space: int, name: bytes) -> None:
-        """Its name now means something else; whoever has it open keeps the old contents."""
-        if file := self.by_name.pop((space, name), None):
-            file.folder = None
-
-
 class OpenFile:
-    """One for each open name, shared by all who have it open. Made by the `Namespace`."""
+    """One for each open file, shared by all who have it open. Made by `OpenFiles`."""
 
     def __init__(
-        self, table: OpenFiles, folder: Folder, name: bytes, entry: Entry, ids: "array[int]"
+        self,
+        table: "OpenFiles",
+        folder: Folder,
+        name: bytes,
+        entry: Entry,
+        ids: "array[int]",
+        value: bytes = b"",
     ) -> None:
         self._table = table
+        self._engine = table.engine
         self._keys = table.keys
         self._chunks = table.keys.chunks
-        self._ids = ids
-        self._new_ids = self._chunks.new_ids()
-        self._next_id = 0
-        """Kept over a `WouldBlock`, so that repeating a write does not break up the run of ids."""
         self._departures_at_open = table.engine.departures
-        self._buffers: dict[int, bytearray] = {}
         self._rewritten = not entry.version
         self.folder: Folder | None = folder
-        """None once it is unlinked or replaced."""
+        """With `name`, its home. None once it is unlinked or replaced."""
         self.name = name
-        self.size_bytes, self.attributes, self.expires_ms, self.version = entry
+        self.attributes, self.expires_ms = entry.attributes, entry.expires_ms
+        self.version = entry.version
         self.holders = 1
         self.refused = False
-        """By admission: what is written to it is thrown away, and nobody else can open it."""
+        """By admission: what is written to it is thrown away, and nobody may read it."""
+        self.failure: int | None = None
+        """The errno of a write that failed. Such a file is never stored again."""
+        places = -(-entry.size_bytes // self._chunks.size_bytes)
+        self._xattr_ids = ids[places:]
+        """A manifest lists the chunk with the extended attributes, if any, after the contents."""
+        del ids[places:]
+        self._contents = Contents(self._chunks, table.budget, self._head(), entry.size_bytes, ids)
+        if value:
+            self._contents.keep_buffer(0, bytearray(value))
+        self.read = self._contents.read
+        table.attach(self, folder, name)
+
+    @property
+    def size_bytes(self) -> int:
+        return self._contents.size_bytes
+
+    @property
+    def inode(self) -> int:
+        is_shared = self.folder and self.folder.space == CHUNK_SPACE
+        return self._keys.hasher.hash(CHUNK_SPACE, self.name) if is_shared else 0
+
+    @property
+    def links(self) -> int:
+        inode = self.inode
+        return self._engine.large.index.names.count(inode) if inode else int(bool(self.folder))
 
     @property
     def entry(self) -> Entry:
-        return Entry(self.size_bytes, self.attributes, self.expires_ms, self.version)
+        return Entry(
+            self.size_bytes, self.attributes, self.expires_ms, self.version, self.links, self.inode
+        )
 
-    def read(self, offset: int, length: int) -> bytes:
-        """Takes no lock. Raises `DeviceError` only if the device has damaged a chunk."""
-        end = min(offset + length, self.size_bytes)
-        parts = []
-        while offset < end:
-            index, start = divmod(offset, self._chunks.size_bytes)
-            size = min(end - offset, self._chunks.size_bytes - start)
-            if size == self._chunks.size_bytes:  # Only a sequential reader asks for so much.
-                self._chunks.read_ahead(self._ids, index)
-            parts.append(self._chunk(index)[start : start + size].ljust(size, b"\0"))
-            offset += size
-        return b"".join(parts)
+    # Contents
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
-        """Sets the modification time too."""
-        chunk_bytes = self._chunks.size_bytes
-        self._chunks.refuse_too_large(offset + len(data))
-        with self._keys.mutex:
+        """Sets the modification time too. If it fails, the file will be absent once committed."""
+        with self._keys.mutex, self._failing_as_a_whole():
+            self._chunks.refuse_too_large(offset + len(data))
             self._begin_change()
-            self._table.engine.wait_for_room()
-            rest = memoryview(b"" if self.refused else data)
+            self._engine.wait_for_room()
             if self.refused:
-                self.size_bytes = max(self.size_bytes, offset + len(data))
-            while rest:
-                index, start = divmod(offset, chunk_bytes)
-                part, rest = rest[: chunk_bytes - start], rest[chunk_bytes - start :]
-                if len(part) == chunk_bytes:
-                    self._store_chunk(index, part)
-                else:
-                    self._table.make_room()
-                    buffer = self._buffer(index)
-                    buffer += bytes(max(start - len(buffer), 0))
-                    buffer[start : start + len(part)] = part
-                    self.keep_buffer(index, buffer)
-                offset += len(part)
-                appended = offset > self.size_bytes
-                self.size_bytes = max(self.size_bytes, offset)
-                if appended and offset % chunk_bytes == 0 and index in self._buffers:
-                    self.spill(index)  # Filled from start to end: it is unlikely to change again.
-            self._table.engine.counters.user_bytes_written += len(data)
-
-    def seek_admission(self) -> None:
-        """For an empty file whose only holder cannot read it. Any other file is admitted."""
-        engine, folder = self._table.engine, self.folder
-        with self._keys.mutex:
-            if engine.admission and folder and self.holders == 1 and not self.version:
-                key_hash = self._keys.hasher.hash(folder.space, self.name)
-                self.refused = not engine.admits(key_hash, _UNKNOWN_SIZE_BYTES)
+                self._contents.size_bytes = max(self.size_bytes, offset + len(data))
+            else:
+                self._contents.write(offset, data)
+            self._engine.counters.user_bytes_written += len(data)
 
     def truncate(self, size_bytes: int) -> None:
         self._chunks.refuse_too_large(size_bytes)
-        with self._keys.mutex:
+        with self._keys.mutex, self._failing_as_a_whole():
             self._begin_change()
-            index, cut = divmod(size_bytes, self._chunks.size_bytes)
-            if cut and size_bytes < self.size_bytes:
-                self._table.make_room()
-                self.keep_buffer(index, self._buffer(index)[:cut])
-            self.size_bytes = size_bytes
-            self._discard_from(index + bool(cut))
+            self._contents.truncate(size_bytes)
+            if not size_bytes:
+                self.failure = None
 
-    def update(self, attributes: Attributes, expires_ms: int | None = None) -> None:
-        """Change what `stat` shows. Stored at once, unless other changes await a commit."""
+    def seek_admission(self) -> None:
+        """For an empty file whose only holder cannot read it. Any other file is admitted."""
         with self._keys.mutex:
-            if expires_ms is None:
-                expires_ms = self.expires_ms
-            if self.version:
-                self.store(self.folder, self.name, attributes, expires_ms)
-            self.attributes, self.expires_ms = attributes, expires_ms
+            is_private = self.folder and self.holders == 1 and not self.inode
+            if self._engine.admission and is_private and not self.version:
+                key_hash = self._contents.head.key_hash
+                self.refused = not self._engine.admits(key_hash, _UNKNOWN_SIZE_BYTES)
 
     def commit(self) -> None:
-        """Store the changes, so that other fronts see them and the next barrier covers them."""
+        """Store the changes, so that other fronts see them and the next barrier covers them.
+
+        If that fails, or a write has, the file loses its names.
+        """
         with self._keys.mutex:
-            if not self.version:
-                self.store(self.folder, self.name, self.attributes, self.expires_ms)
+            try:
+                if not self.version and self.folder and not self.failure:
+                    with self._failing_as_a_whole():
+                        self._store(self.folder, self.name, self.attributes, self.expires_ms)
+            finally:
+                if self.failure and self.folder:
+                    home = self.folder.space, self.name
+                    self._keys.remove(*home)
+                    self._table.detach(*home)
+
+    def keep(self) -> None:
+        """As `commit`. Only chunks are pinned, so a record that was evicted is stored again."""
+        with self._keys.mutex:
+            if self.version and self.folder and not self._is_stored(self.folder):
+                self.version = 0
+                self._contents.head = self._head()
+            self.commit()
 
     def release(self) -> None:
         """Let go. The last holder commits; if that raises `DeviceError`, the file is gone."""
@@ -166,120 +143,144 @@ class OpenFile:
                 self.holders -= 1
                 return
             try:
-                # Only chunks can be pinned, so a record that was evicted is stored again.
-                if self.version and self.folder and not self._is_stored(self.folder):
-                    self.version = 0
-                self.commit()
+                self.keep()
             except DeviceError:
                 self._finish()
                 raise
             self._finish()
 
-    def store(
-        self, folder: Folder | None, name: bytes, attributes: Attributes, expires_ms: int
-    ) -> None:
-        """Write the file's record under that name. Needs the mutex."""
-        if folder is None or self.refused:
+    # Attributes. A change is stored at once, unless others await a commit, and sets the ctime.
+
+    def update(self, expires_ms: int | None = None, **changes: int) -> None:
+        with self._keys.mutex:
+            attributes = self.attributes.replace(ctime_ns=self._engine.wall_ns(), **changes)
+            expires_ms = self.expires_ms if expires_ms is None else expires_ms
+            if self.version and self.folder:
+                self._store(self.folder, self.name, attributes, expires_ms)
+            self.attributes, self.expires_ms = attributes, expires_ms
+
+    def renumber(self) -> None:
+        self.update(number=self._engine.sequence.take())
+
+    def xattrs(self) -> dict[bytes, bytes]:
+        with self._keys.mutex:
+            return xattrs.decode(self._packed_xattrs())
+
+    def set_xattr(self, name: bytes, value: bytes | None) -> None:
+        """None removes it."""
+        with self._keys.mutex:
+            packed = xattrs.changed(self._packed_xattrs(), name, value)
+            old = self._xattr_ids
+            new = self._xattr_ids = self._keys.write_chunks(packed, self._contents.head)
+            try:
+                self.update()
+            except BaseException:
+                old, self._xattr_ids = new, old
+                raise
+            finally:
+                self._chunks.unpin(old)
+
+    # Its home. These need the mutex.
+
+    def secure(self) -> None:
+        """Before its record is overwritten, if it is to `move` afterwards."""
+        self._contents.fits_a_record()
+
+    def move(self, folder: Folder, name: bytes) -> None:
+        """Take the place of whatever is there. The caller sees to the key that it leaves."""
+        attributes = self.attributes.replace(ctime_ns=self._engine.wall_ns())
+        if self.version:
+            self._store(folder, name, attributes, self.expires_ms)
+        else:
+            self._vacate(folder.space, name)
+        left = self.folder and (self.folder.space, self.name)
+        self._table.attach(self, folder, name)
+        self.folder, self.name, self.attributes = folder, name, attributes
+        self._contents.head = self._head()
+        if left:
+            del self._table.by_home[left]
+
+    def lose_home(self) -> None:
+        self.folder = None
+        self._contents.head = self._head()
+
+    def _store(self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int) -> None:
+        if self.refused:
             return
-        if self.size_bytes <= self._chunks.size_bytes and not any(self._ids):
+        if self._rewritten and attributes.ttl_ms:
+            expires_ms = self._engine.clock.now_ms() + attributes.ttl_ms
+        if folder.space != CHUNK_SPACE and not self._xattr_ids and self._contents.fits_a_record():
             value, flags = self.read(0, self.size_bytes), 0
         else:
-            for index in sorted(self._buffers):
-                self.spill(index)
-            self._grow_ids(-(-self.size_bytes // self._chunks.size_bytes))
-            value, flags = self._chunks.manifest(self.size_bytes, self._ids), CHUNKED
-        record = self._record(folder, name, attributes, expires_ms, value)
-        record.flags = flags
+            ids = self._contents.as_chunks() + self._xattr_ids
+            value, flags = self._chunks.manifest(self.size_bytes, ids), CHUNKED
+        record = self._keys.record(
+            folder.space, name, value, expires_ms, attributes.encode(), flags
+        )
         self._keys.replace(record)
-        self.version, self.expires_ms = record.version, record.expires_ms
         if self._rewritten:
-            self._table.engine.counters.sets += 1
-            self._table.engine.counters.user_bytes_written += len(name)
-        self._rewritten = False
-
-    def keep_buffer(self, index: int, buffer: bytearray) -> None:
-        table = self._table
-        table.buffered_bytes += len(buffer) - table.buffered.pop((self, index), 0)
-        table.buffered[self, index] = len(buffer)
-        self._buffers[index] = buffer
-
-    def spill(self, index: int) -> None:
-        self._store_chunk(index, memoryview(bytes(self._buffers[index])))
-
-    def _record(
-        self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int, value: bytes
-    ) -> Record:
-        if self._rewritten and attributes.ttl_ms:
-            expires_ms = self._table.engine.clock.now_ms() + attributes.ttl_ms
-        key_hash = self._keys.hasher.hash(folder.space, name)
-        record = Record(folder.space, key_hash, name, value, 0, expires_ms, attributes.encode())
-        record.provisional = True
-        return record
+            self._engine.counters.sets += 1
+            self._engine.counters.user_bytes_written += len(name)
+        self.version, self.expires_ms, self._rewritten = record.version, expires_ms, False
+        self._contents.head = self._head()
 
     def _head(self) -> Record:
-        """Its record as things stand, without the value. One with no name passes for the root's."""
-        folder = self.folder or self._table.engine.tree.root
-        return self._record(folder, self.name, self.attributes, self.expires_ms, b"")
+        """As `Contents.head`. A file with no home passes for one in the root directory."""
+        expires_ms = self.expires_ms
+        if self._rewritten and self.attributes.ttl_ms:
+            expires_ms = self._engine.clock.now_ms() + self.attributes.ttl_ms
+        space = (self.folder or self._engine.tree.root).space
+        head = self._keys.record(space, self.name, b"", expires_ms)
+        head.version = self.version if self.folder else 0
+        return head
+
+    def _vacate(self, space: int, name: bytes) -> None:
+        """An inode is left blank, so that its links outlast the change."""
+        if space == CHUNK_SPACE:
+            self._keys.replace(self._keys.record(space, name, bytes(8), flags=CHUNKED))
+        else:
+            self._keys.remove(space, name)
 
     def _begin_change(self) -> None:
-        self._table.engine.require_open()
+        self._engine.require_open()
         if self.version and self.folder:
-            self._keys.remove(self.folder.space, self.name)
-        self.version = 0
-        self._rewritten = True
-        now_ns = self._table.engine.wall_ns()
-        self.attributes = self.attributes._replace(mtime_ns=now_ns, client_flags=0)
+            self._vacate(self.folder.space, self.name)
+        if not self._rewritten:
+            self.version, self._rewritten = 0, True
+            self._contents.head = self._head()
+        now_ns = self._engine.wall_ns()
+        self.attributes = self.attributes.replace(mtime_ns=now_ns, ctime_ns=now_ns, client_flags=0)
+
+    @contextmanager
+    def _failing_as_a_whole(self) -> Iterator[None]:
+        try:
+            yield
+        except DeviceError as error:
+            with suppress(DeviceError):
+                self._begin_change()
+            self.failure = error.errno or errno.EIO
+            raise
+
+    def _packed_xattrs(self) -> bytes:
+        parts = [self._chunks.read(each) for each in self._xattr_ids]
+        if None in parts:
+            raise DeviceError(f"the attributes of {self.name!r} are damaged on the device")
+        return b"".join(filter(None, parts))
 
     def _is_stored(self, folder: Folder) -> bool:
-        if 0 < self.expires_ms <= self._table.engine.clock.now_ms():
+        if 0 < self.expires_ms <= self._engine.clock.now_ms():
             return True
-        if self._table.engine.departures == self._departures_at_open:
+        if self._engine.departures == self._departures_at_open:
             return True
-        return self._keys.head(folder.space, self.name, use=False) is not None
-
-    def _chunk(self, index: int) -> bytes | bytearray:
-        """A writer sets a chunk's new id before it drops the buffer or frees the old chunk."""
-        failed_id = None
-        while (buffer := self._buffers.get(index)) is None:
-            chunk_id = sum(self._ids[index : index + 1])
-            if chunk_id == failed_id:
-                raise DeviceError(f"a part of {self.name!r} is damaged on the device")
-            if (data := self._chunks.read(chunk_id)) is not None:
-                return data
-            failed_id = chunk_id
-        return buffer
-
-    def _buffer(self, index: int) -> bytearray:
-        data = self._chunk(index)
-        return data if isinstance(data, bytearray) else bytearray(data)
-
-    def _store_chunk(self, index: int, data: memoryview) -> None:
-        chunk_id = self._next_id = self._next_id or next(self._new_ids)
-        self._chunks.write(chunk_id, data, self._head())
-        self._next_id = 0
-        self._grow_ids(index + 1)
-        old_id, self._ids[index] = self._ids[index], chunk_id
-        self._drop_buffer(index)
-        if old_id:
-            self._chunks.unpin([old_id])
-
-    def _grow_ids(self, count: int) -> None:
-        self._ids.frombytes(bytes(8 * max(count - len(self._ids), 0)))
-
-    def _drop_buffer(self, index: int) -> None:
-        if self._buffers.pop(index, None) is not None:
-            self._table.buffered_bytes -= self._table.buffered.pop((self, index))
-
-    def _discard_from(self, first: int, *, stored: bool = False) -> None:
-        """Unless they are `stored` under its name, the chunks are freed."""
-        for index in [index for index in self._buffers if index >= first]:
-            self._drop_buffer(index)
-        if ids := self._ids[first:]:
-            del self._ids[first:]
-            self._chunks.unpin(ids, self._head() if stored else None)
+        return self._keys.head(folder.space, self.name, False) is not None
 
     def _finish(self) -> None:
+        """The chunks stay if the manifest does, and an inode if it has a name."""
+        head, orphan = self._contents.head, self.inode if not self.links else 0
         self.holders = 0
-        self._discard_from(0, stored=bool(self.folder and self.version))
         if self.folder:
             self._table.detach(self.folder.space, self.name)
+        if orphan:
+            self._chunks.free([orphan])
+        if ids := self._contents.take_from(0) + self._xattr_ids:
+            self._chunks.unpin(ids, head if head.version else None)

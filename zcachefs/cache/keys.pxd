@@ -17,12 +17,16 @@ cdef class Keys:
     cdef Engine _engine
     cdef Split _store
     cdef Clock _clock
+    cdef object _names
     cdef readonly Hasher hasher
     cdef readonly object chunks
     cdef readonly Lock mutex
 
     @cython.locals(record=Record, key_hash=uint64_t)
     cpdef Record head(self, uint32_t space, bytes name, bint use)
+
+    cpdef Record resolve(self, Record record, bint use)
+    cpdef entry_of(self, Record head)
 
     @cython.locals(head=Record)
     cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)

@@ -1,16 +1,16 @@
-"""Whole values by key: versions, expiry, and the chunks of large values."""
+"""Whole values by key: versions, expiry, hard links, and the chunks of large values."""
 
 from array import array
-from collections.abc import Iterator
 from contextlib import suppress
 
 from zcachefs import blocking
+from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.chunks import Chunks
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError
 from zcachefs.locks import Lock
-from zcachefs.policies.records import CHUNKED, Record
-from zcachefs.policies.region.manifests import ids_of, value_bytes
+from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.region.manifests import ids_of, inode_of, name_of, value_bytes
 
 _READ_ATTEMPTS = 4
 _CHUNKED = CHUNKED
@@ -24,32 +24,88 @@ class Keys:
         self._engine = engine
         self._store = engine.keys
         self._clock = engine.clock
+        self._names = engine.large.index.names
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
         self.mutex = Lock(yields=True)
 
     def head(self, space: int, name: bytes, use: bool) -> Record | None:
-        """The key's record, which for a large value is its manifest, unless it is a miss."""
+        """The key's record, unless it is a miss: for a large value, its manifest.
+
+        For a hard link it is the inode, which has no meta while the file is being changed.
+        """
         key_hash = self.hasher.hash(space, name)
         record = self._store.get(space, key_hash, name, use)
         if record is None or not (record.expires_ms or record.flags & _CHUNKED):
             return record
         record.key_hash = key_hash
-        return record if self._is_live(record) else None
+        return self.resolve(record, use)
+
+    def resolve(self, record: Record, use: bool) -> Record | None:
+        """What `head` makes of a record that the store has under its key."""
+        expired = 0 < record.expires_ms <= self._clock.now_ms()
+        if not (expired or record.flags & _CHUNKED):
+            return record
+        if inode := inode_of(record):
+            found = self.head(CHUNK_SPACE, name_of(inode), use)
+            if found or self._engine.large.index.holds(CHUNK_SPACE, inode):
+                return found
+        elif not expired and self._is_whole(record):
+            return record
+        if self._engine.scheduler.is_unchanged:
+            return None  # It is not worth the checkpoint that a change would bring.
+        if record.flags & _CHUNKED:
+            blocking.about_to_interpret()
+        with suppress(blocking.WouldBlock, DeviceError):  # It is optional, so it waits for nobody.
+            self._clear_away(record, expired)
+        return None
+
+    def entry_of(self, head: Record) -> Entry:
+        version, inode = head.version, 0 if head.space else head.key_hash
+        attributes = Attributes.decode(head.meta, self._engine.sequence.time_ns(version), version)
+        size_bytes = value_bytes(head) if head.flags & _CHUNKED else len(head.value)
+        links = self._names.count(inode) if inode else 1
+        return Entry(size_bytes, attributes, head.expires_ms, version, links, inode)
 
     def whole(self, space: int, name: bytes, most_bytes: int) -> Record | None:
         """The key's record with its whole value, unless that is chunked and above `most_bytes`."""
         for _ in range(_READ_ATTEMPTS):  # A writer may free the chunks as we read them.
             head = self.head(space, name, True)
-            if head is None or not head.flags & _CHUNKED or value_bytes(head) > most_bytes:
+            if head is None or not head.flags & _CHUNKED:
+                return head
+            if not (head.space or head.meta):
+                return None
+            if value_bytes(head) > most_bytes:
                 return head
             blocking.about_to_wait()
             if (value := self.chunks.assemble(head)) is not None:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
 
-    def heads(self, space: int, start: int) -> Iterator[Record]:
-        return filter(self._is_live, self._store.records(space, start))
+    def inode_at(self, space: int, name: bytes) -> int:
+        """0 unless that key is a hard link. Reads nothing."""
+        return self._names.entry_count and self._names.inode_of(
+            space, self.hasher.hash(space, name)
+        )
+
+    def record(
+        self,
+        space: int,
+        name: bytes,
+        value: bytes,
+        expires_ms: int = 0,
+        meta: bytes = b"",
+        flags: int = 0,
+    ) -> Record:
+        """A file's, which may soon be replaced."""
+        record = Record(
+            space, self.hasher.hash(space, name), name, value, 0, expires_ms, meta, flags
+        )
+        record.provisional = True
+        return record
+
+    def link(self, space: int, name: bytes, inode: int) -> None:
+        self.replace(self.record(space, name, self.chunks.manifest(0, [inode]), flags=CHUNKED))
 
     def note_hit(self, space: int, name: bytes) -> None:
         """For a request that was answered without `head`."""
@@ -77,19 +133,31 @@ class Keys:
         return ids
 
     def replace(self, record: Record) -> None:
-        """Store a record, and free the chunks of the one it replaces that are not pinned."""
+        """Store a record, and free the parts of the one it replaces, unless they are in use."""
         old = self._chunked_head(record.space, record.key_hash, record.name)
+        parts = self._own_parts(old) if old else None
         self._engine.put(record)
-        if old:
-            self.chunks.free(ids_of(old))
+        if parts:
+            self.chunks.free(parts)
 
     def remove(self, space: int, name: bytes) -> None:
         key_hash = self.hasher.hash(space, name)
         old = self._chunked_head(space, key_hash, name)
+        parts = self._own_parts(old) if old else None
         self._engine.remove(space, key_hash, name)
         if old:
             old.key_hash = key_hash
             self.chunks.disown(old)
+            self.chunks.free(parts or ())
+
+    def free_parts_in(self, space: int, *, evicts: bool) -> None:
+        """Before the space is dropped. An eviction takes a file's other names along."""
+        for head in self._engine.large.heads(space):
+            parts = self._own_parts(head, evicts)
+            with self._engine.lock:
+                self._engine.large.remove(space, head.key_hash, head.name, 0)
+                self.chunks.disown(head)
+                self.chunks.free(parts)
 
     def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
         if self._engine.large.index.is_chunked(space, key_hash):
@@ -97,17 +165,21 @@ class Keys:
             return self._engine.large.peek(space, key_hash, name)
         return None
 
-    def _is_live(self, record: Record) -> bool:
-        expired = 0 < record.expires_ms <= self._clock.now_ms()
-        if not expired and self._engine.large.index.holds_chunks(ids_of(record)):
-            return True
-        if self._engine.scheduler.is_unchanged:
-            return False  # It is not worth the checkpoint that a change would bring.
-        if record.flags & _CHUNKED:
-            blocking.about_to_interpret()
-        with suppress(blocking.WouldBlock, DeviceError):  # It is optional, so it waits for nobody.
-            self._clear_away(record, expired)
-        return False
+    def _own_parts(self, head: Record, evicts: bool = False) -> "array[int]":
+        """Those that go with a manifest. A file's last link takes the inode, and its chunks."""
+        parts = ids_of(head)
+        if inode := inode_of(head):
+            if self._names.count(inode) > 1 and not evicts:
+                return array("Q")
+            if found := self._chunked_head(CHUNK_SPACE, inode, name_of(inode)):
+                parts += ids_of(found)
+        return parts
+
+    def _is_whole(self, head: Record) -> bool:
+        large = self._engine.large
+        if not (head.space or head.meta):  # Only a crash leaves a blank inode that is not open.
+            return head.key_hash in large.open_inodes
+        return large.index.holds_chunks(ids_of(head))
 
     def _clear_away(self, record: Record, expired: bool) -> None:
         """It reads before it takes the mutex, so that no writer waits for the device."""

@@ -5,34 +5,25 @@ POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 """
 
 import errno
-import os
-from array import array
 from collections.abc import Iterator
-from contextlib import suppress
-from heapq import merge
-from operator import itemgetter
 
 from zcachefs import blocking
-from zcachefs.cache import exits
-from zcachefs.cache.attributes import Attributes
+from zcachefs.cache import exits, listing, xattrs
+from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder, Hold
 from zcachefs.cache.engine import Engine
-from zcachefs.cache.files import Entry, OpenFile
+from zcachefs.cache.files import OpenFile
+from zcachefs.cache.listing import END_OF_LISTING, Listed, is_file_name
+from zcachefs.cache.naming import Naming, Place
 from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
-from zcachefs.errors import DeviceError
-from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record
-from zcachefs.policies.region.manifests import ids_of, value_bytes
+from zcachefs.errors import posix_error
+from zcachefs.policies.records import MAX_NAME_BYTES
+from zcachefs.policies.region.manifests import name_of
 
-__all__ = ["MAX_NAME_BYTES", "Namespace", "is_file_name"]
+__all__ = ["END_OF_LISTING", "MAX_NAME_BYTES", "Listed", "Namespace", "Place", "is_file_name"]
 
-
-def is_file_name(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
-
-
-def _failure(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
+_BATCH = 16
 
 
 class Namespace(Values):
@@ -40,102 +31,121 @@ class Namespace(Values):
         super().__init__(engine)
         self._read_only = read_only
         self._tree = engine.tree
+        self._naming = Naming(self._files)
         self.eviction_listeners = engine.eviction_listeners
-        self.pruning = Pruning(engine, self._keys, self._files, self._discard_directory)
+        self.pruning = Pruning(self._files, self._discard_directory)
         self.is_dropped = False
         """By its program, so that it is being closed."""
         exits.watch(self)
+
+    @property
+    def changes(self) -> int:
+        """Grows whenever a file may have been stored, removed or evicted."""
+        return self.engine.sequence.last + self.engine.departures
 
     # Files
 
     def stat(self, folder: Folder, name: bytes) -> Entry | None:
         self.engine.require_open()
-        if file := self._files.named(folder.space, name):
-            return file.entry
-        head = self._keys.head(folder.space, name, use=False)
-        return self._entry(head) if head else None
+        return self._files.stat(folder.space, name)
 
-    def entries(self, folder: Folder, start: int = 0) -> Iterator[tuple[int, bytes, Entry]]:
-        """The files in a directory, lazily, by rising position (64 bits) from `start` on.
+    def place_of(self, inode: int) -> Place:
+        """Where `stat` and `open` find a file with an `Entry.inode`, whatever its names are."""
+        return self._files.inodes, name_of(inode)
+
+    def is_name_of(self, file: OpenFile, folder: Folder, name: bytes) -> bool:
+        if inode := file.inode:
+            return inode == self._keys.inode_at(folder.space, name)
+        return file.folder is folder and file.name == name
+
+    def list_from(self, folder: Folder, start: int, count: int) -> tuple[list[Listed], int]:
+        """The files among a directory's next `count` keys, and the position at which to go on.
 
         A name keeps its position, so a listing can be taken up again whatever has changed. Keys
         that are no file names, or that a subdirectory's name hides, are left out.
         """
         self.engine.require_open()
-        space, key_hash = folder.space, self.engine.hasher.hash
-        opened = [name for its_space, name in list(self._files.by_name) if its_space == space]
-        unstored = sorted((key_hash(space, name), name, None) for name in opened)
-        stored = ((head.key_hash, head.name, head) for head in self._keys.heads(space, start))
-        for position, name, head in merge(stored, unstored, key=itemgetter(0)):
-            if position < start or not is_file_name(name) or name in folder.children:
-                continue
-            settled = head and not self._files.named(folder.space, name)
-            if entry := self._entry(head) if head and settled else self.stat(folder, name):
-                start = position + 1
-                yield position, name, entry
+        return listing.batch(self._files, folder, start, count)
+
+    def entries(self, folder: Folder) -> Iterator[Listed]:
+        """All that `list_from` gives, lazily."""
+        start = 0
+        while start < END_OF_LISTING:
+            found, start = self.list_from(folder, start, _BATCH)
+            yield from found
 
     def open(self, folder: Folder, name: bytes, use: bool = True) -> OpenFile | None:
         """Pin a file until `release`. With `use`, finding it counts as a hit."""
         self.engine.require_open()
-        # Read before taking the mutex, so that opens wait for the device side by side.
-        changes, started_ns = self.engine.sequence.last, self.read_latency.start()
+        started_ns = self.read_latency.start()
         self._tree.use(folder)
-        head = None
-        if not self._files.named(folder.space, name):
-            head = self._keys.head(folder.space, name, use=use)
-        elif use:
-            self._keys.note_hit(folder.space, name)
-        with self.mutex:
-            if (file := self._files.named(folder.space, name)) and file.refused:
-                file = None
-            elif file:
-                file.holders += 1
-            else:
-                if head is None or changes != self.engine.sequence.last:
-                    head = self._keys.head(folder.space, name, use=False)
-                file = self._open_head(folder, head) if head else None
+        file = self._files.open(folder, name, use)
         if use:
             self._counters.hits += file is not None
             self.read_latency.stop(started_ns)
         return file
 
-    def reopen(self, file: OpenFile) -> bool:
-        """Add a holder to an open file, whether or not it has a name. False if it was closed."""
+    def reopen(self, file: OpenFile, use: bool = False) -> bool:
+        """As `open`, whether or not the file still has a name. False if it was closed."""
         with self.mutex:
-            if file.holders:
-                file.holders += 1
-            return file.holders > 0
+            if not file.holders:
+                return False
+            file.holders += 1
+            if use and file.folder:
+                self._keys.note_hit(file.folder.space, file.name)
+            self._counters.hits += use
+            return True
 
     def create(self, folder: Folder, name: bytes, attributes: Attributes) -> OpenFile:
         """Open a new, empty file in place of any old one. It is stored at `commit` or `release`."""
         with self.mutex:
             self._check_new_name(folder, name)
-            self._keys.remove(folder.space, name)
-            self._files.detach(folder.space, name)
-            attributes = attributes._replace(
-                ttl_ms=attributes.ttl_ms or self.default_ttl_ms(folder)
-            )
-            file = OpenFile(self._files, folder, name, Entry(0, attributes, 0, 0), array("Q"))
-            self._files.by_name[folder.space, name] = file
-            return file
+            ttl_ms = attributes.ttl_ms or self.default_ttl_ms(folder)
+            return self._files.create(folder, name, attributes.replace(ttl_ms=ttl_ms))
+
+    def link(self, file: OpenFile, folder: Folder, name: bytes) -> None:
+        blocking.about_to_block()
+        with self.mutex:
+            self._check_new_name(folder, name, errno.EEXIST)
+            self._naming.link(file, folder, name)
+
+    def remove_file(self, folder: Folder, name: bytes) -> None:
+        """As unlink(2), which also changes the ctime of a file that has other names."""
+        with self.mutex:
+            if self._keys.inode_at(folder.space, name):
+                blocking.about_to_block()
+            self._naming.unlink(folder, name)
+        self._counters.deletes += 1
 
     def rename(self, folder: Folder, name: bytes, new_folder: Folder, new_name: bytes) -> None:
-        """As rename(2), for a file or a directory. No chunk is rewritten."""
+        """As rename(2), for a file or a directory."""
         blocking.about_to_block()
         with self.mutex:
             if child := folder.children.get(name):
                 self._rename_directory(child, new_folder, new_name)
+            else:
+                self._check_new_name(new_folder, new_name)
+                self._naming.rename((folder, name), (new_folder, new_name))
+
+    def exchange(self, folder: Folder, name: bytes, other: Folder, other_name: bytes) -> None:
+        """As rename(2) with RENAME_EXCHANGE, for any two files or directories."""
+        blocking.about_to_block()
+        with self.mutex:
+            self.engine.wait_for_journal()
+            first, second = folder.children.get(name), other.children.get(other_name)
+            if first in [*other.ancestry()] or second in [*folder.ancestry()]:
+                raise posix_error(errno.EINVAL)
+            if first is second is not None:
                 return
-            file = self._files.named(folder.space, name)
-            if not (file and self.reopen(file)):
-                file = self.open(folder, name, use=False)
-            if file is None:
-                raise _failure(errno.ENOENT)
-            try:
-                if (folder, name) != (new_folder, new_name):
-                    self._rename_file(file, folder, new_folder, new_name)
-            finally:
-                file.release()
+            if first and second:
+                with self.engine.lock:
+                    self._tree.exchange(first, second)
+                self.update_directory(first)
+                self.update_directory(second)
+            elif first:
+                self._naming.exchange((other, other_name), (folder, name))
+            else:
+                self._naming.exchange((folder, name), (other, other_name))
 
     # Directories
 
@@ -152,36 +162,46 @@ class Namespace(Values):
     def hold_directory(self, folder: Folder) -> Hold:
         return self._tree.hold(folder)
 
-    def update_directory(self, folder: Folder, attributes: Attributes) -> None:
+    def update_directory(self, folder: Folder, **changes: int) -> None:
+        """As `OpenFile.update`."""
         self.engine.wait_for_journal()
         with self.mutex, self.engine.lock:
-            folder.attributes = attributes
+            folder.attributes = folder.attributes.replace(ctime_ns=self.engine.wall_ns(), **changes)
             self._tree.update(folder)
 
-    def touch_directory(self, folder: Folder, mtime_ns: int) -> None:
-        """Not journalled, since it happens for every file: a crash may set it back."""
-        folder.attributes = folder.attributes._replace(mtime_ns=mtime_ns)
+    def set_directory_xattr(self, folder: Folder, name: bytes, value: bytes | None) -> None:
+        """None removes it."""
+        self._tree.use(folder)
+        self.pruning.make_room()
+        with self.mutex:
+            packed = xattrs.changed(folder.xattrs, name, value)
+            self.update_directory(folder)
+            with self.engine.lock:
+                self._tree.set_xattrs(folder, packed)
+
+    def touch_directory(self, folder: Folder) -> None:
+        """Not journalled, since it happens for every file: a crash may set its times back."""
+        now_ns = self.engine.wall_ns()
+        folder.attributes = folder.attributes.replace(mtime_ns=now_ns, ctime_ns=now_ns)
 
     def remove_directory(self, folder: Folder) -> None:
         """It must show no entries; keys that it hides go with it."""
         blocking.about_to_block()
-        if any(
-            self.entries(folder)
-        ):  # May take a pass over the device, so first without the mutex.
-            raise _failure(errno.ENOTEMPTY)
+        if any(self.entries(folder)):  # It may take long, so first without the mutex.
+            raise posix_error(errno.ENOTEMPTY)
         with self.mutex:
             if folder.parent is None:
-                raise _failure(errno.ENOENT if folder.removed else errno.EBUSY)
+                raise posix_error(errno.ENOENT if folder.removed else errno.EBUSY)
             if folder.children or any(self.entries(folder)):
-                raise _failure(errno.ENOTEMPTY)
-            self._discard_directory(folder)
+                raise posix_error(errno.ENOTEMPTY)
+            self._discard_directory(folder, evicts=False)
 
     def clear(self, folder: Folder) -> None:
         """Remove every key of a directory, durably. Its subdirectories stay."""
         blocking.about_to_block()
         with self.mutex:
             self._lease_directory_id()
-            self._free_chunks_in(folder)
+            self._keys.free_parts_in(folder.space, evicts=False)
             with self.engine.lock:
                 space = folder.space
                 self._tree.renew_space(folder)
@@ -220,68 +240,36 @@ class Namespace(Values):
     def _stop(self) -> None:
         with self.mutex:
             try:
-                for file in list(self._files.by_name.values()):
-                    file.commit()
+                for file in list(self._files.by_home.values()):
+                    file.keep()
             finally:
                 self.engine.close()
-
-    def _entry(self, head: Record) -> Entry:
-        attributes = Attributes.decode(head.meta, self.engine.sequence.time_ns(head.version))
-        return Entry(value_bytes(head), attributes, head.expires_ms, head.version)
-
-    def _open_head(self, folder: Folder, head: Record) -> OpenFile | None:
-        with suppress(DeviceError):  # Reading must work even when nothing can be written.
-            self._files.make_room()
-        ids = ids_of(head)
-        if ids and not self._keys.chunks.pin(ids):
-            return None
-        file = OpenFile(self._files, folder, head.name, self._entry(head), ids)
-        if head.value and not head.flags & CHUNKED:
-            file.keep_buffer(0, bytearray(head.value))
-        self._files.detach(folder.space, head.name)
-        self._files.by_name[folder.space, head.name] = file
-        return file
 
     def _check_new_name(
         self, folder: Folder, name: bytes, if_directory: int = errno.EISDIR
     ) -> None:
         self.engine.wait_for_journal()
         if len(name) > MAX_NAME_BYTES:
-            raise _failure(errno.ENAMETOOLONG)
+            raise posix_error(errno.ENAMETOOLONG)
         if folder.removed:
-            raise _failure(errno.ENOENT)
+            raise posix_error(errno.ENOENT)
         if name in folder.children:
-            raise _failure(if_directory)
+            raise posix_error(if_directory)
         self._tree.use(folder)
-
-    def _rename_file(
-        self, file: OpenFile, folder: Folder, new_folder: Folder, new_name: bytes
-    ) -> None:
-        self._check_new_name(new_folder, new_name)
-        self._keys.note_rename(folder.space, file.name, new_folder.space, new_name)
-        if file.version:
-            file.store(new_folder, new_name, file.attributes, file.expires_ms)
-        else:
-            self._keys.remove(new_folder.space, new_name)
-        name, by_name = file.name, self._files.by_name
-        self._files.detach(new_folder.space, new_name)
-        by_name[new_folder.space, new_name] = by_name.pop((folder.space, name))
-        file.folder, file.name = new_folder, new_name
-        self._keys.remove(folder.space, name)
 
     def _rename_directory(self, folder: Folder, parent: Folder, name: bytes) -> None:
         target = parent.children.get(name)
         if target is folder:
             return
         if folder in parent.ancestry():
-            raise _failure(errno.EINVAL)
+            raise posix_error(errno.EINVAL)
         if target:
             self.remove_directory(target)
         elif self.stat(parent, name):
-            raise _failure(errno.ENOTDIR)
+            raise posix_error(errno.ENOTDIR)
         self._check_new_name(parent, name)
         with self.engine.lock:
-            self._tree.move(folder, parent, name)
+            self._tree.move(folder, parent, name, self.engine.wall_ns())
 
     def _lease_directory_id(self) -> None:
         if not self._tree.usable_ids:
@@ -291,21 +279,16 @@ class Namespace(Values):
             self.engine.scheduler.commit_journal()
             self._tree.usable_ids = count
 
-    def _discard_directory(self, folder: Folder) -> None:
+    def _discard_directory(self, folder: Folder, evicts: bool = True) -> None:
         """One with no subdirectories, and whatever keys it has. Needs the mutex."""
         self.engine.wait_for_journal()
-        self._free_chunks_in(folder)
+        self._keys.free_parts_in(folder.space, evicts=evicts)
         with self.engine.lock:
             self._tree.remove(folder)
             self._drop_space(folder.space)
 
-    def _free_chunks_in(self, folder: Folder) -> None:
-        for head in self.engine.large.heads(folder.space):
-            self._keys.chunks.disown(head)
-
     def _drop_space(self, space: int) -> None:
         for store in self.engine.stores:
             store.drop_space(space)
-        for its_space, name in list(self._files.by_name):
-            if its_space == space:
-                self._files.detach(space, name)
+        for name in self._files.names_in(space):
+            self._files.detach(space, name)

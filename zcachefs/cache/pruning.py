@@ -9,24 +9,23 @@ from collections.abc import Callable
 
 from zcachefs import blocking
 from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
-from zcachefs.cache.engine import Engine
-from zcachefs.cache.files import OpenFiles
-from zcachefs.cache.keys import Keys
+from zcachefs.cache.open_files import OpenFiles
 from zcachefs.errors import NoSpaceError
+from zcachefs.policies.region.manifests import inode_of
 
 _LEAST_DIRECTORIES = 10_000
 _DEVICE_BYTES_A_DIRECTORY = 1024
+_XATTR_BYTES_A_DIRECTORY = 200
+"""So much of their extended attributes counts as one more."""
 _BATCH_SHARE = 1 / 64
 """Of the limit, evicted at a time, since choosing them takes a look at all."""
 
 
 class Pruning:
-    def __init__(
-        self, engine: Engine, keys: Keys, files: OpenFiles, discard: Callable[[Folder], None]
-    ) -> None:
-        self._engine = engine
+    def __init__(self, files: OpenFiles, discard: Callable[[Folder], None]) -> None:
+        self._engine = engine = files.engine
         self._tree = engine.tree
-        self._keys = keys
+        self._keys = files.keys
         self._files = files
         self._discard = discard
         fitting = min(
@@ -40,7 +39,8 @@ class Pruning:
     @property
     def room(self) -> int:
         """How many more can be made before any is evicted."""
-        return max(self._limit - len(self._tree.by_id), 0)
+        tree = self._tree
+        return max(self._limit - len(tree.by_id) - tree.xattr_bytes // _XATTR_BYTES_A_DIRECTORY, 0)
 
     def make_room(self) -> None:
         """For one more, and then some. Takes the mutex for a directory at a time."""
@@ -85,7 +85,16 @@ class Pruning:
         return is_idle and not folder.children and not folder.removed
 
     def _has_keys(self, folder: Folder) -> bool:
-        return self._engine.large.holds_any(folder.space) or any(self._keys.heads(folder.space, 0))
+        if self._engine.large.holds_any(folder.space):
+            return True
+        start = 0
+        while start < 1 << 64:
+            records, start = self._engine.keys.records(folder.space, start, 16)
+            if any(self._keys.resolve(record, False) for record in records):
+                return True
+        return False
 
     def _has_open_file(self, folder: Folder) -> bool:
-        return any(space == folder.space for space, _ in list(self._files.by_name))
+        large = self._engine.large
+        linked = (inode_of(head) in large.open_inodes for head in large.heads(folder.space))
+        return bool(self._files.names_in(folder.space)) or any(linked)

@@ -54,11 +54,12 @@ def restore(engine: Engine) -> Recovery:
     engine.notes.replay(sections.next_section())
 
     void_below = VersionTable()
-    spaces_gone = []
+    spaces_gone, lent = list[int](), list[bytes]()
     for barrier in recovery.barriers():
         events = (payload for kind, payload in barrier.events if kind == Event.DIRECTORY)
         spaces_gone += engine.tree.replay(events)
         engine.notes.replay(payload for kind, payload in barrier.events if kind == Event.NOTE)
+        lent += (payload for kind, payload in barrier.events if kind == Event.LENT)
         for entry in pending.decode(barrier.invalidations):
             void_below.add(*entry)
     with decoding("the counters"):
@@ -76,7 +77,7 @@ def restore(engine: Engine) -> Recovery:
             if region.owner == owner
             and (start := recovery.checkpointed.get(region.id, 0)) < region.length
         ]
-        store.restore(sections.next_section(), Recovered(fresh, void_below, saved.stopped))
+        store.restore(sections.next_section(), Recovered(fresh, void_below, saved.stopped, lent))
         for space in spaces_gone:
             store.drop_space(space)
     return recovery

@@ -19,6 +19,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
     user_bytes = counters["user_bytes_written"]
     directories = len(engine.tree.by_id)
     index_bytes = sum(store.index_bytes for store in stores) + directories * BYTES_A_DIRECTORY
+    index_bytes += engine.tree.xattr_bytes
     drive_writes = device_bytes / storage.device.geometry.capacity_bytes
     days = counters["running_seconds"] / 86400
     return {

@@ -7,9 +7,9 @@ from zcachefs import blocking
 from zcachefs.cache.attributes import MAX_TTL_MS
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
-from zcachefs.cache.files import OpenFiles
 from zcachefs.cache.keys import Keys
 from zcachefs.cache.latency import Latency
+from zcachefs.cache.open_files import OpenFiles
 from zcachefs.cache.readers import Readers
 from zcachefs.errors import DeviceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
@@ -27,7 +27,7 @@ class Values:
         self.engine = engine
         self._keys = Keys(engine)
         self._files = OpenFiles(engine, self._keys)
-        self._open_files = self._files.by_name
+        self._open_files = self._files.by_home
         self._counters = engine.counters
         self.root = engine.tree.root
         self.now_ms = engine.clock.now_ms
@@ -140,7 +140,7 @@ class Values:
         self._keys.note_miss(folder.space, name)
 
     def _exists(self, folder: Folder, name: bytes) -> bool:
-        if self._open_files and self._files.named(folder.space, name):
+        if self._open_files and self._files.at(folder.space, name):
             return True
         return self._keys.head(folder.space, name, False) is not None
 

@@ -1,6 +1,10 @@
 """The mount: the cache's directories and keys as a FUSE file system.
 
-Names are not in memory, so an inode is only a note of what the kernel has been told. When a file
-is evicted, expires or is replaced through another front, its inode answers ESTALE, and the kernel
-looks the name up afresh. That is why a new version never meets an old page cache.
+Names are not in memory, so an `Inode` is only a note of what the kernel has been told. Its number
+is the file's own. A value that another front writes is a new file, so it meets no old page cache.
+
+For a second after a lookup the kernel follows a name without asking: the name is *trusted*. If the
+file has gone meanwhile its inode answers ESTALE, and the kernel looks the name up again, once. That
+must not fail too, so the name is *unsettled* for a while: the kernel has to ask each time, and what
+it finds is *leased*, which keeps it readable even if it is replaced.
 """

@@ -2,69 +2,185 @@
 
 import errno
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from contextlib import asynccontextmanager, suppress
+from time import monotonic
+from weakref import WeakKeyDictionary
 
+import trio
 from pyfuse3 import FUSEError
 
-from zcachefs.cache.files import Entry, OpenFile
-from zcachefs.cache.namespace import Namespace
-from zcachefs.fuse.inodes import Inode
+from zcachefs.cache.attributes import Entry
+from zcachefs.cache.files import OpenFile
+from zcachefs.cache.namespace import Namespace, Place
+from zcachefs.errors import DeviceError
+from zcachefs.fuse.inodes import FIRST_FILE, UNSETTLED_SECONDS, Inode, Inodes, number_of
 from zcachefs.offload import call
 
-
-@dataclass(slots=True)
-class Handle:
-    inode: Inode
-    file: OpenFile
-    written: bool = False
-    """Since it was last flushed."""
+_MOST_LEASES = 256
 
 
 class Holder:
-    """Raises ESTALE for an inode whose name no longer leads to the file that the kernel knows."""
+    """A request does not say whether it came by a name or by a descriptor.
 
-    def __init__(self, namespace: Namespace) -> None:
+    While a name is trusted it is taken to have come by that, so the name must still lead to the
+    file. Otherwise it has a descriptor, or has just looked the name up, and any file will do.
+    """
+
+    def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
         self._namespace = namespace
+        self._inodes = inodes
+        self._leases: dict[Inode, float] = {}
+        """When each ends, the soonest first."""
+        self._for_good: set[Inode] = set()
+        self._has_leases = trio.Event()
+        self._witnesses: WeakKeyDictionary[Inode, set[int]] = WeakKeyDictionary()
+        """The threads whose next request cannot have come by a trusted name."""
 
     async def entry(self, inode: Inode) -> Entry:
-        if inode.file:
-            return inode.file.entry
-        entry = None
-        if not inode.unlinked:
-            entry = await call(self._namespace.stat, inode.folder, inode.name)
-        if entry is None or not inode.stands_for(entry):
-            raise FUSEError(errno.ESTALE)
-        return entry
+        if entry := inode.open_entry:
+            return entry
+        is_trusted = inode.is_trusted
+        entry = await call(self._namespace.stat, *self._place(inode))
+        if entry and number_of(entry) == inode.number:
+            inode.last_entry = entry
+            return entry
+        if entry := inode.open_entry:
+            return entry
+        if is_trusted:
+            raise await self._gone(inode, 0)
+        return Entry(inode.last_entry.size_bytes, inode.last_entry.attributes, links=0)
 
-    async def hold(self, inode: Inode, *, use: bool = False, by_name: bool = False) -> OpenFile:
-        """With `by_name`, being open already does not keep a replaced or expired file alive."""
-        namespace, file = self._namespace, inode.file
-        if file and (inode.unlinked or not by_name) and await call(namespace.reopen, file):
-            return file
-        if inode.unlinked:
-            raise FUSEError(errno.ESTALE)
-        file = await call(namespace.open, inode.folder, inode.name, use)
+    async def open(self, inode: Inode, pid: int, *, use: bool) -> OpenFile:
+        """For open(2): that others have it open does not keep a replaced or expired file alive."""
+        witnesses = self._witnesses.get(inode, ())
+        file = await self._hold(inode, use, by_name=inode.is_trusted and pid not in witnesses)
         if file is None:
-            raise FUSEError(errno.ESTALE)
-        known = inode.file
-        if file is not known and file.version != (known.version if known else inode.version):
-            await call(file.release)
-            raise FUSEError(errno.ESTALE)
-        inode.file = file
+            raise await self._gone(inode, pid)
+        if witnesses:
+            witnesses.discard(pid)
         return file
 
-    async def let_go(self, inode: Inode, file: OpenFile) -> None:
+    def adopt(self, inode: Inode, file: OpenFile) -> None:
+        """One that the caller has opened, and will `let_go` of."""
+        inode.file = file
+        inode.holds += 1
+
+    async def let_go(self, inode: Inode) -> None:
+        file = inode.file
+        assert file is not None
+        inode.last_entry = file.entry
         try:
-            await call(file.release)
+            if inode in self._leases and inode.holds == 2:  # A lease must not put off a commit.
+                await call(file.commit)
         finally:
-            if inode.file is file and not file.holders:
-                inode.file, inode.version = None, file.version
+            try:
+                await call(file.release)
+            finally:
+                inode.holds -= 1
+                inode.file = inode.file if inode.holds else None
 
     @asynccontextmanager
-    async def holding(self, inode: Inode) -> AsyncIterator[OpenFile]:
-        file = await self.hold(inode)
+    async def holding(self, inode: Inode, pid: int) -> AsyncIterator[OpenFile]:
+        if (file := await self._hold(inode)) is None:
+            raise await self._gone(inode, pid)
         try:
             yield file
         finally:
-            await self.let_go(inode, file)
+            await self.let_go(inode)
+
+    @asynccontextmanager
+    async def steadying(self, place: Place) -> AsyncIterator[None]:
+        """While the file at that place moves, its inode goes on answering."""
+        inode = self._inodes.named(*place)
+        is_held = inode and await self._hold(inode)
+        try:
+            yield
+        finally:
+            if inode and is_held:
+                await self.let_go(inode)
+
+    # Leases
+
+    def is_leased(self, inode: Inode) -> bool:
+        return inode in self._leases
+
+    async def lease(self, inode: Inode, pid: int) -> None:
+        """Takes over a hold, for that thread's lookup."""
+        is_renewed = self._leases.pop(inode, None) is not None
+        self._leases[inode] = monotonic() + UNSETTLED_SECONDS
+        self._witness(inode, pid)
+        self._has_leases.set()
+        if is_renewed:
+            await self._drop(inode)
+        elif len(self._leases) > _MOST_LEASES:
+            await self._end_lease(next(iter(self._leases)))
+
+    async def keep(self, inode: Inode) -> None:
+        """Takes over a hold, for a FIFO or the like: the kernel opens it without telling us."""
+        if inode in self._for_good:
+            await self._drop(inode)
+        self._for_good.add(inode)
+
+    async def forget(self, inode: Inode) -> None:
+        await self._end_lease(inode)
+        if inode in self._for_good:
+            self._for_good.remove(inode)
+            await self._drop(inode)
+
+    async def end_leases(self) -> None:
+        """As they run out. Never returns."""
+        while True:
+            await self._has_leases.wait()
+            self._has_leases = trio.Event()
+            while self._leases:
+                inode, ends_at = next(iter(self._leases.items()))
+                if (left := ends_at - monotonic()) > 0:
+                    await trio.sleep(left)
+                else:
+                    await self._end_lease(inode)
+
+    async def _end_lease(self, inode: Inode) -> None:
+        if self._leases.pop(inode, None) is not None:
+            self._witnesses.pop(inode, None)
+            await self._drop(inode)
+
+    async def _drop(self, inode: Inode) -> None:
+        """A hold that no request is waiting on."""
+        with suppress(DeviceError):
+            await self.let_go(inode)
+
+    async def _hold(
+        self, inode: Inode, use: bool = False, by_name: bool = False
+    ) -> OpenFile | None:
+        file = inode.file
+        if by_name or file is None or not await call(self._namespace.reopen, file, use):
+            file = await call(self._namespace.open, *self._place(inode), use)
+            if file and FIRST_FILE + file.attributes.number != inode.number:
+                await call(file.release)
+                return None
+        if file:
+            self.adopt(inode, file)
+        return file
+
+    def _place(self, inode: Inode) -> Place:
+        if inode.last_entry.inode and not inode.is_trusted:
+            return self._namespace.place_of(inode.last_entry.inode)
+        return inode.folder, inode.name
+
+    def _witness(self, inode: Inode, pid: int) -> None:
+        if pid:  # A thread of another namespace has none.
+            self._witnesses.setdefault(inode, set()).add(pid)
+
+    async def _gone(self, inode: Inode, pid: int) -> FUSEError:
+        """The answer for an inode that was not found where `_place` says."""
+        self._inodes.unsettle(inode.folder, inode.name)
+        shared = inode.last_entry.inode
+        place = self._namespace.place_of(shared)
+        if shared and await call(self._namespace.stat, *place) is not None:
+            # It may have come by another of its names, and then the second try would fail too.
+            await trio.sleep(max(inode.trusted_until - monotonic(), 0))
+        elif pid in self._witnesses.get(inode, ()):
+            return FUSEError(errno.ENOENT)
+        else:
+            self._witness(inode, pid)
+        return FUSEError(errno.ESTALE)

@@ -1,51 +1,69 @@
-"""The files that the kernel knows, by inode number. Changed on the event loop only."""
+"""The files that the kernel knows, by number and by name. For the event loop, unless it says so."""
 
 import errno
 from collections.abc import Iterator
 from dataclasses import dataclass
+from time import monotonic
 
-from mmh3 import mmh3_x64_128_utupledigest
 from pyfuse3 import FUSEError
 
+from zcachefs.cache.attributes import Entry
 from zcachefs.cache.directories import Folder
-from zcachefs.cache.files import Entry, OpenFile
+from zcachefs.cache.files import OpenFile
+from zcachefs.cache.namespace import Place
 
 FIRST_FILE = 1 << 61
 """Below this, an inode number is a directory's id."""
-UNTRACKED = 1 << 62
-"""Added to the numbers of files that were listed without being entered in the table."""
+UNSETTLED_SECONDS = 2.0
+_MOST_UNSETTLED = 4096
+
+Key = tuple[int, bytes]
+"""A directory's id and a name."""
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, weakref_slot=True, eq=False)
 class Inode:
     number: int
     folder: Folder
     name: bytes
-    version: int
-    """The one that the kernel's caches hold, while the file is not open."""
+    """Of a file's names, only this one can be trusted."""
+    last_entry: Entry
     lookups: int = 0
+    trusted_until: float = 0
     file: OpenFile | None = None
-    unlinked: bool = False
+    holds: int = 0
+    """On that file."""
+    other_names: set[Key] | None = None
 
-    def stands_for(self, entry: Entry) -> bool:
-        """Whether what is now under its name is still this file."""
-        if self.file:
-            return self.file.folder is not None or self.file.version == entry.version > 0
-        return self.version == entry.version
+    @property
+    def is_trusted(self) -> bool:
+        return monotonic() < self.trusted_until
+
+    @property
+    def open_entry(self) -> Entry | None:
+        file = self.file
+        entry = file.entry if file else None  # First, since another thread may be closing it.
+        return entry if file and file.holders else None
+
+    def has_name(self, folder: Folder | None, name: bytes) -> bool:
+        return self.folder is folder and self.name == name
 
 
-def natural_number(folder: Folder, name: bytes) -> int:
-    """From the name, so that a file keeps its number over a remount."""
-    return FIRST_FILE + mmh3_x64_128_utupledigest(name, folder.id)[0] % FIRST_FILE
+def number_of(entry: Entry) -> int:
+    return FIRST_FILE + entry.attributes.number
 
 
 class Inodes:
     def __init__(self) -> None:
         self._by_number: dict[int, Inode] = {}
-        self._by_name: dict[tuple[int, bytes], Inode] = {}
+        self._by_name: dict[Key, Inode] = {}
+        self._unsettled: dict[Key, float] = {}
+        self.asked: list[Key] = []
+        """The names that are being looked up."""
+        self.get = self._by_number.get
 
     def __len__(self) -> int:
-        return len(self._by_number)
+        return max(len(self._by_number), len(self._by_name))
 
     def __iter__(self) -> Iterator[Inode]:
         """Oldest first."""
@@ -60,38 +78,91 @@ class Inodes:
     def named(self, folder: Folder, name: bytes) -> Inode | None:
         return self._by_name.get((folder.id, name))
 
-    def for_entry(self, folder: Folder, name: bytes, entry: Entry) -> Inode:
-        inode = self._by_name.get((folder.id, name))
-        return inode if inode and inode.stands_for(entry) else self.add(folder, name, entry.version)
+    def is_elsewhere(self, folder: Folder, name: bytes, entry: Entry) -> bool:
+        """Whether the kernel knows that number as a file with another home."""
+        known = self._by_number.get(number_of(entry))
+        if known is None or (entry.inode and entry.inode == known.last_entry.inode):
+            return False
+        return bool(entry.inode or known.last_entry.inode) or not known.has_name(folder, name)
 
-    def add(self, folder: Folder, name: bytes, version: int) -> Inode:
-        number = natural_number(folder, name)
-        while number in self._by_number:
-            number = FIRST_FILE + (number * 0x9E3779B97F4A7C15 + version + 1) % FIRST_FILE
-        inode = Inode(number, folder, name, version)
-        self._by_number[number] = self._by_name[folder.id, name] = inode
+    def enter(self, folder: Folder, name: bytes, entry: Entry, *, is_named: bool = True) -> Inode:
+        """Counts a lookup. Unless it `is_named`, the file has lost that name since."""
+        number = number_of(entry)
+        if (inode := self._by_number.get(number)) is None:
+            inode = self._by_number[number] = Inode(number, folder, name, entry)
+        inode.lookups += 1
+        if is_named:
+            inode.last_entry = entry
+            self._name(inode, folder, name, is_first=not inode.is_trusted)
         return inode
 
     def unlink(self, folder: Folder, name: bytes) -> None:
-        if inode := self._by_name.pop((folder.id, name), None):
-            inode.unlinked = True
+        """The kernel has dropped the name itself."""
+        if (inode := self.unname(folder, name)) and inode.has_name(folder, name):
+            inode.trusted_until = 0
 
-    def rename(self, inode: Inode, folder: Folder, name: bytes) -> None:
-        self._unname(inode)
-        self.unlink(folder, name)
-        inode.folder, inode.name = folder, name
-        self._by_name[folder.id, name] = inode
+    def rename(self, *moves: tuple[Place, Place]) -> None:
+        """All at once. The kernel takes a name's trust along."""
+        inodes = [self.unname(*old) for old, _ in moves]
+        were_first = [
+            each and each.has_name(*old) for each, (old, _) in zip(inodes, moves, strict=True)
+        ]
+        for inode, was_first, (_, new) in zip(inodes, were_first, moves, strict=True):
+            self.unlink(*new)
+            if inode and was_first:
+                inode.folder, inode.name = new
+            if inode:
+                self._name(inode, *new, is_first=False)
 
-    def forget(self, number: int, lookups: int) -> None:
+    def unname(self, folder: Folder, name: bytes) -> Inode | None:
+        """It no longer leads to the inode that this returns. From any thread."""
+        key = folder.id, name
+        if key in self.asked:
+            self.unsettle(folder, name)
+        inode = self._by_name.pop(key, None)
+        if inode and (others := inode.other_names):
+            others.discard(key)
+        return inode
+
+    def unsettle(self, folder: Folder, name: bytes) -> None:
+        """From any thread."""
+        unsettled = self._unsettled
+        unsettled.pop((folder.id, name), None)
+        unsettled[folder.id, name] = monotonic() + UNSETTLED_SECONDS
+        if len(unsettled) > _MOST_UNSETTLED:
+            self._unsettled = dict(list(unsettled.items())[_MOST_UNSETTLED // 2 :])
+
+    def is_unsettled(self, folder: Folder, name: bytes) -> bool:
+        until = self._unsettled.get((folder.id, name))
+        return until is not None and monotonic() < until
+
+    def forget(self, number: int, lookups: int) -> Inode | None:
+        """Returns the inode if that was the last of it."""
         if inode := self._by_number.get(number):
             inode.lookups -= lookups
             if inode.lookups <= 0:
                 del self._by_number[number]
-                self._unname(inode)
+                for key in self._keys_of(inode):
+                    self._by_name.pop(key, None)
+                return inode
+        return None
 
-    def keep_longer(self, inode: Inode) -> None:
+    def retire(self, inode: Inode) -> list[Key]:
+        """Returns the names that the kernel must drop to forget it. It counts as the newest."""
         self._by_number[inode.number] = self._by_number.pop(inode.number)
+        return self._keys_of(inode)
 
-    def _unname(self, inode: Inode) -> None:
-        if self._by_name.get((inode.folder.id, inode.name)) is inode:
-            del self._by_name[inode.folder.id, inode.name]
+    def _keys_of(self, inode: Inode) -> list[Key]:
+        keys = (inode.folder.id, inode.name), *(inode.other_names or ())
+        return [key for key in keys if self._by_name.get(key) is inode]
+
+    def _name(self, inode: Inode, folder: Folder, name: bytes, *, is_first: bool) -> None:
+        self._by_name[folder.id, name] = inode
+        if not inode.has_name(folder, name):
+            others = inode.other_names = inode.other_names or set()
+            others.add((folder.id, name))
+            if is_first:
+                others.discard((folder.id, name))
+                if self.named(inode.folder, inode.name) is inode:
+                    others.add((inode.folder.id, inode.name))
+                inode.folder, inode.name = folder, name

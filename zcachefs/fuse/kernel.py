@@ -1,5 +1,7 @@
 """What the kernel is told about files, and how it is made to forget."""
 
+import ctypes
+import stat
 import threading
 import time
 from contextlib import suppress
@@ -9,15 +11,18 @@ from queue import SimpleQueue
 import pyfuse3
 from pyfuse3 import EntryAttributes
 
-from zcachefs.cache.attributes import Attributes
+from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder
-from zcachefs.cache.files import Entry
 from zcachefs.cache.namespace import Namespace
-from zcachefs.fuse.inodes import UNTRACKED, Inode, Inodes, natural_number
+from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes
 
-_NAME_SECONDS = 300
-"""A cached name leads to an inode, which answers for itself."""
-_ATTRIBUTE_SECONDS = 1.0
+_DIRECTORY_SECONDS = 300
+_FILE_SECONDS = 1.0
+"""For its name and its attributes."""
+_LATE_SECONDS = 0.5
+"""A timeout starts only when the thread that asked wakes up, and a request takes time to come."""
+_UNKNOWN = 1 << 62
+"""Added to a number that must not be taken for an inode's."""
 _CLOCK_TICK_SECONDS = 0.02
 """The kernel rounds timeouts up."""
 _MOST_INODES = 40_000
@@ -41,6 +46,9 @@ class KernelCache:
         self._names: SimpleQueue[tuple[int, bytes] | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._drop_names, name="zcachefs-invalidate")
         self._trim_credit = 0
+        self._name_only = EntryAttributes()
+        self._name_only.entry_timeout = self._name_only.attr_timeout = 0
+        self._node_id = _node_id_of(self._name_only)
         self._lock = threading.Lock()
         self._running = False
 
@@ -61,28 +69,34 @@ class KernelCache:
     def of_folder(self, folder: Folder) -> EntryAttributes:
         reply = self._reply(folder.id, folder.attributes, 4096)
         reply.st_nlink = 0 if folder.removed else 2 + len(folder.children)
-        reply.attr_timeout = _NAME_SECONDS
+        reply.entry_timeout = reply.attr_timeout = _DIRECTORY_SECONDS
         return reply
 
-    def of_file(self, inode: Inode, entry: Entry) -> EntryAttributes:
+    def of_file(self, inode: Inode, entry: Entry, *, trusts: bool = False) -> EntryAttributes:
+        """With `trusts`, the kernel may follow the inode's name without asking."""
         reply = self._reply(inode.number, entry.attributes, entry.size_bytes)
-        reply.st_nlink = not inode.unlinked
-        timeout = _ATTRIBUTE_SECONDS
+        reply.st_nlink = entry.links
+        timeout, now = _FILE_SECONDS, time.monotonic()
         if entry.expires_ms:
             left = (entry.expires_ms - self._namespace.now_ms()) / 1000
             timeout = max(min(timeout, left - _CLOCK_TICK_SECONDS), 0)
-        reply.attr_timeout = timeout
-        if (now := time.monotonic()) > self._rotate_at:
+        reply.attr_timeout, reply.entry_timeout = timeout, timeout * trusts
+        if trusts:
+            inode.trusted_until = now + _FILE_SECONDS + _LATE_SECONDS
+        if now > self._rotate_at:
             self._trusted_before, self._trusted = self._trusted, set()
-            self._rotate_at = now + _ATTRIBUTE_SECONDS + _CLOCK_TICK_SECONDS
+            self._rotate_at = now + _FILE_SECONDS + _CLOCK_TICK_SECONDS
         self._trusted.add(inode.number)
         return reply
 
-    def of_untracked(self, folder: Folder, name: bytes, entry: Entry) -> EntryAttributes:
-        """For a listing only: the kernel must look the name up before it uses it."""
-        number = UNTRACKED + natural_number(folder, name)
-        reply = self._reply(number, entry.attributes, entry.size_bytes)
-        reply.entry_timeout = reply.attr_timeout = 0
+    def of_name(self, entry: Entry) -> EntryAttributes:
+        """For a listing, and good until the next call: the kernel keeps nothing of it."""
+        reply, attributes = self._name_only, entry.attributes
+        reply.st_mode, reply.st_ino = attributes.mode, FIRST_FILE + attributes.number
+        if self._node_id is None:
+            reply.st_ino += _UNKNOWN
+        else:
+            self._node_id.value = 0
         return reply
 
     @property
@@ -97,9 +111,10 @@ class KernelCache:
         if self._trim_credit >= _TRIM_BATCH and self._names.qsize() < _MOST_INODES:
             self._trim_credit = 0
             for inode in list(islice(self._inodes, _TRIM_BATCH)):
-                self._inodes.keep_longer(inode)
-                if not inode.file:
-                    self._names.put((inode.folder.id, inode.name))
+                keys = self._inodes.retire(inode)
+                if not (inode.file and stat.S_ISREG(inode.file.attributes.mode)):
+                    for key in keys:
+                        self._names.put(key)
 
     def distrust(self, number: int) -> None:
         with self._lock:
@@ -110,14 +125,16 @@ class KernelCache:
     def _reply(self, number: int, attributes: Attributes, size_bytes: int) -> EntryAttributes:
         reply = EntryAttributes()
         reply.st_ino = number
-        reply.entry_timeout = _NAME_SECONDS
         reply.st_mode = attributes.mode
         reply.st_uid = attributes.uid
         reply.st_gid = attributes.gid
         reply.st_size = size_bytes
         reply.st_blksize = self._namespace.chunk_bytes
         reply.st_blocks = (size_bytes + 511) // 512
-        reply.st_atime_ns = reply.st_ctime_ns = reply.st_mtime_ns = attributes.mtime_ns
+        reply.st_rdev = attributes.rdev
+        reply.st_atime_ns = attributes.atime_ns
+        reply.st_mtime_ns = attributes.mtime_ns
+        reply.st_ctime_ns = attributes.ctime_ns
         return reply
 
     def _distrust_all(self) -> None:
@@ -130,9 +147,10 @@ class KernelCache:
     def _changed(self, folder: Folder, name: bytes | None) -> None:
         if name is None:
             self._distrust_all()
-        elif inode := self._inodes.named(folder, name):
+        elif inode := self._inodes.unname(folder, name):
+            self._inodes.unsettle(folder, name)
             self.distrust(inode.number)
-            if inode.file:  # It goes on answering for those who have it open.
+            if inode.is_trusted:  # If it is open, it goes on answering.
                 self._names.put((folder.id, name))
 
     def _pruned(self, parent: Folder, folder: Folder) -> None:
@@ -143,3 +161,16 @@ class KernelCache:
         while (item := self._names.get()) and self._running:
             with suppress(OSError):
                 pyfuse3.invalidate_entry(*item)
+
+
+def _node_id_of(reply: EntryAttributes) -> ctypes.c_uint64 | None:
+    """With 0 here a listed name makes no inode, yet shows its number. pyfuse3 sets both at once.
+
+    None if pyfuse3 is not laid out as expected; then a long listing shows false numbers.
+    """
+    field = ctypes.c_uint64.from_address(id(reply) + object.__basicsize__)
+    reply.st_ino = _UNKNOWN
+    if field.value != _UNKNOWN:
+        return None
+    field.value = 0
+    return field if reply.st_ino == 0 else None

@@ -1,38 +1,59 @@
 """Reading directories. A cookie stands for a name's place, so it survives any deletion."""
 
 from bisect import bisect_right
-from itertools import islice
+from collections import deque
 
 import pyfuse3
 from pyfuse3 import ReaddirToken
 
 from zcachefs.cache.directories import Folder
-from zcachefs.cache.files import Entry
-from zcachefs.cache.namespace import Namespace, is_file_name
+from zcachefs.cache.namespace import END_OF_LISTING, Listed, Namespace, is_file_name
 from zcachefs.fuse.inodes import Inodes
 from zcachefs.fuse.kernel import KernelCache
+from zcachefs.fuse.lookups import Lookups
 from zcachefs.offload import call
 
 # "." is 1, ".." is 2, a subdirectory is 2 + its id, and a file is this + a quarter of its position.
 _FIRST_FILE_COOKIE = 1 << 33
-_FIRST_BATCH = 32
+_FIRST_BATCH, _LARGEST_BATCH = 32, 512
 
 
 class Listing:
     def __init__(
-        self, namespace: Namespace, inodes: Inodes, kernel: KernelCache, folder: Folder
+        self,
+        namespace: Namespace,
+        inodes: Inodes,
+        kernel: KernelCache,
+        lookups: Lookups,
+        folder: Folder,
     ) -> None:
         self._namespace = namespace
         self._inodes = inodes
         self._kernel = kernel
+        self._lookups = lookups
         self._folder = folder
         self._hold = namespace.hold_directory(folder)
         self._child_ids: list[int] = []
+        self._ahead: deque[Listed] = deque()
+        """What follows the last cookie that was given, up to the position `_end`."""
+        self._cookie = self._end = 0
+        self._fetched_at = 0
         self._batch = _FIRST_BATCH
 
     async def read(self, cookie: int, token: ReaddirToken) -> None:
-        if cookie >= _FIRST_FILE_COOKIE or self._reply_directories(cookie, token):
-            await self._reply_files(max(cookie + 1 - _FIRST_FILE_COOKIE, 0) << 2, token)
+        if cookie < _FIRST_FILE_COOKIE and not self._reply_directories(cookie, token):
+            return
+        if cookie < _FIRST_FILE_COOKIE or cookie != self._cookie:
+            self._ahead.clear()
+            self._cookie, self._end = cookie, max(cookie + 1 - _FIRST_FILE_COOKIE, 0) << 2
+        while not self._ahead and self._end < END_OF_LISTING:
+            self._fetched_at = self._namespace.changes
+            found, self._end = await call(
+                self._namespace.list_from, self._folder, self._end, self._batch
+            )
+            self._ahead += found
+            self._batch = min(2 * self._batch, _LARGEST_BATCH)
+        self._reply_files(token)
 
     def _reply_directories(self, cookie: int, token: ReaddirToken) -> bool:
         """False when the kernel's buffer is full."""
@@ -50,23 +71,19 @@ class Listing:
                     return False
         return True
 
-    async def _reply_files(self, start: int, token: ReaddirToken) -> None:
-        folder, inodes, kernel = self._folder, self._inodes, self._kernel
-        for count, (position, name, entry) in enumerate(await call(self._fetch, start)):
-            inode = None
-            if kernel.is_crowded and not inodes.named(folder, name):
-                reply = kernel.of_untracked(folder, name, entry)
-            else:
-                inode = inodes.for_entry(folder, name, entry)
-                reply = kernel.of_file(inode, inode.file.entry if inode.file else entry)
-            if not pyfuse3.readdir_reply(token, name, reply, _FIRST_FILE_COOKIE + (position >> 2)):
+    def _reply_files(self, token: ReaddirToken) -> None:
+        """An entry saves the kernel a lookup, if it is fresh and there is room for its inode."""
+        folder, ahead, lookups = self._folder, self._ahead, self._lookups
+        enters = self._fetched_at == self._namespace.changes and not self._kernel.is_crowded
+        while ahead:
+            position, name, entry = ahead[0]
+            inode, cookie = None, _FIRST_FILE_COOKIE + (position >> 2)
+            if enters and entry.links == 1 and lookups.needs_no_hold(folder, name, entry):
+                inode = self._inodes.enter(folder, name, entry)
+            reply = lookups.reply(inode, folder, name) if inode else self._kernel.of_name(entry)
+            if not pyfuse3.readdir_reply(token, name, reply, cookie):
                 if inode:
-                    inodes.forget(inode.number, 0)
-                self._batch = max(count, 8)  # What did not fit was read for nothing.
+                    self._inodes.forget(inode.number, 1)
                 return
-            if inode:
-                inode.lookups += 1
-        self._batch = min(self._batch + 1 + self._batch // 8, 256)
-
-    def _fetch(self, start: int) -> list[tuple[int, bytes, Entry]]:
-        return list(islice(self._namespace.entries(self._folder, start), self._batch))
+            ahead.popleft()
+            self._cookie = cookie

@@ -2,7 +2,6 @@
 
 import errno
 import stat
-import time
 from collections.abc import Sequence
 from itertools import count
 
@@ -18,7 +17,7 @@ from zcachefs.fuse.handles import Holder
 from zcachefs.fuse.inodes import Inode, Inodes
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.listings import Listing
-from zcachefs.fuse.misses import Misses
+from zcachefs.fuse.lookups import Lookups, is_special
 from zcachefs.offload import call
 
 
@@ -30,11 +29,13 @@ class NameOperations(pyfuse3.Operations):
         self._namespace = namespace
         self._tree = namespace.engine.tree
         self._inodes = Inodes()
-        self._holder = Holder(namespace)
-        self._misses = Misses(namespace)
-        self._listings: dict[int, Listing] = {}
-        self._new_handle = count(1).__next__
+        self.holder = Holder(namespace, self._inodes)
         self.kernel = KernelCache(namespace, self._inodes)
+        self._lookups = Lookups(namespace, self._inodes, self.holder, self.kernel)
+        self._listings: dict[int, Listing] = {}
+        self._removed: dict[int, Folder] = {}
+        """Directories that the kernel has yet to forget, since someone is in them."""
+        self._new_handle = count(1).__next__
 
     @guarded
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -44,44 +45,47 @@ class NameOperations(pyfuse3.Operations):
             return self.kernel.of_folder(child)
         if len(name) > MAX_NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
-        entry = await call(self._namespace.stat, folder, name)
-        if entry is None:
-            self._misses.absent(folder, name)
-            raise FUSEError(errno.ENOENT)
-        inode = self._inodes.for_entry(folder, name, entry)
-        inode.lookups += 1
-        self.kernel.trim()
-        return self.kernel.of_file(inode, inode.file.entry if inode.file else entry)
+        return await self._lookups.look_up(folder, name, ctx.pid)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
-            self._inodes.forget(number, lookups)
+            self._removed.pop(number, None)
+            if (inode := self._inodes.forget(number, lookups)) and inode.holds:
+                await self.holder.forget(inode)
 
     @guarded
     async def mknod(
         self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        if not stat.S_ISREG(mode):
-            raise FUSEError(errno.EPERM)
-        return await self._make_whole(parent, name, mode, b"", ctx)
+        folder = self._folder(parent)
+        attributes = self._new_attributes(folder, mode, ctx).replace(rdev=rdev)
+        return await self._make_whole(folder, name, attributes, b"")
 
     @guarded
     async def symlink(
         self, parent: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return await self._make_whole(parent, name, stat.S_IFLNK | 0o777, target, ctx)
+        folder = self._folder(parent)
+        attributes = self._new_attributes(folder, stat.S_IFLNK | 0o777, ctx)
+        return await self._make_whole(folder, name, attributes, target)
 
+    @guarded
     async def link(
         self, inode: int, parent: int, name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        raise FUSEError(errno.EPERM)  # What link(2) gives where there are no hard links.
+        folder, node = self._folder(parent), self._inodes[inode]
+        async with self.holder.holding(node, ctx.pid) as file:
+            await call(self._namespace.link, file, folder, name)
+        self._inodes.enter(folder, name, node.last_entry)
+        self._made(folder, name)
+        return self._lookups.reply(node, folder, name)
 
     @guarded
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         folder = self._folder(parent)
-        await call(self._namespace.unlink, folder, name)
+        await call(self._namespace.remove_file, folder, name)
         self._inodes.unlink(folder, name)
-        self._touch(folder)
+        self._namespace.touch_directory(folder)
 
     @guarded
     async def rename(
@@ -93,19 +97,22 @@ class NameOperations(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        if flags & ~pyfuse3.RENAME_NOREPLACE:  # The kernel has seen to that one.
+        old, new = (self._folder(parent), name), (self._folder(new_parent), new_name)
+        if flags == pyfuse3.RENAME_EXCHANGE:
+            async with self.holder.steadying(old), self.holder.steadying(new):
+                await call(self._namespace.exchange, *old, *new)
+                self._inodes.rename((old, new), (new, old))
+        elif flags & ~pyfuse3.RENAME_NOREPLACE:  # The kernel has seen to that one.
             raise FUSEError(errno.EINVAL)
-        folder, new_folder = self._folder(parent), self._folder(new_parent)
-        inode = self._inodes.named(folder, name)
-        if inode is None or name in folder.children:
-            await call(self._namespace.rename, folder, name, new_folder, new_name)
         else:
-            async with self._holder.holding(inode):
-                await call(self._namespace.rename, folder, name, new_folder, new_name)
-                self._inodes.rename(inode, new_folder, new_name)
-        self._touch(folder)
-        self._touch(new_folder)
-        self._misses.made(new_folder, new_name)
+            replaced = new[0].children.get(new_name)
+            async with self.holder.steadying(old):
+                await call(self._namespace.rename, *old, *new)
+                self._inodes.rename((old, new))
+            if replaced and replaced.removed:
+                self._removed[replaced.id] = replaced
+        self._namespace.touch_directory(old[0])
+        self._made(*new)
 
     @guarded
     async def mkdir(
@@ -113,25 +120,26 @@ class NameOperations(pyfuse3.Operations):
     ) -> EntryAttributes:
         folder = self._folder(parent)
         mode = stat.S_IFDIR | stat.S_IMODE(mode) | folder.attributes.mode & stat.S_ISGID
-        attributes = _new_attributes(folder, mode, ctx)
+        attributes = self._new_attributes(folder, mode, ctx)
         child = await call(self._namespace.make_directory, folder, name, attributes)
-        self._touch(folder)
-        self._misses.made(folder, name)
+        self._made(folder, name)
         return self.kernel.of_folder(child)
 
     @guarded
     async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         folder = self._folder(parent)
-        if name not in folder.children:
+        if (child := folder.children.get(name)) is None:
             raise FUSEError(errno.ENOENT)
-        await call(self._namespace.remove_directory, folder.children[name])
-        self._touch(folder)
+        await call(self._namespace.remove_directory, child)
+        self._removed[child.id] = child
+        self._namespace.touch_directory(folder)
 
     @guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
-        number = self._new_handle()
-        folder = self._folder(inode)
-        self._listings[number] = Listing(self._namespace, self._inodes, self.kernel, folder)
+        number, folder = self._new_handle(), self._folder(inode)
+        self._listings[number] = Listing(
+            self._namespace, self._inodes, self.kernel, self._lookups, folder
+        )
         return number
 
     @guarded
@@ -146,37 +154,39 @@ class NameOperations(pyfuse3.Operations):
         await call(self._namespace.sync)
 
     def _folder(self, number: int) -> Folder:
-        if (folder := self._tree.by_id.get(number)) is None:
+        if (folder := self._tree.by_id.get(number) or self._removed.get(number)) is None:
             raise FUSEError(errno.ENOENT)
         self._tree.use(folder)
         return folder
 
-    def _touch(self, folder: Folder) -> None:
-        self._namespace.touch_directory(folder, time.time_ns())
+    def _made(self, folder: Folder, name: bytes) -> None:
+        self._namespace.touch_directory(folder)
+        self._lookups.misses.made(folder, name)
+
+    def _new_attributes(self, folder: Folder, mode: int, ctx: RequestContext) -> Attributes:
+        gid = folder.attributes.gid if folder.attributes.mode & stat.S_ISGID else ctx.gid
+        return Attributes(mode, ctx.uid, gid, self._namespace.engine.wall_ns())
 
     async def _make_open(
-        self, parent: int, name: bytes, mode: int, ctx: RequestContext
+        self, folder: Folder, name: bytes, attributes: Attributes
     ) -> tuple[Inode, OpenFile]:
-        folder = self._folder(parent)
-        file = await call(self._namespace.create, folder, name, _new_attributes(folder, mode, ctx))
-        inode = self._inodes.add(folder, name, 0)
-        inode.file, inode.lookups = file, 1
-        self._touch(folder)
-        self._misses.made(folder, name)
-        self.kernel.trim()
+        file = await call(self._namespace.create, folder, name, attributes)
+        inode = self._inodes.enter(folder, name, file.entry)
+        self.holder.adopt(inode, file)
+        self._made(folder, name)
         return inode, file
 
     async def _make_whole(
-        self, parent: int, name: bytes, mode: int, content: bytes, ctx: RequestContext
+        self, folder: Folder, name: bytes, attributes: Attributes, content: bytes
     ) -> EntryAttributes:
-        inode, file = await self._make_open(parent, name, mode, ctx)
+        inode, file = await self._make_open(folder, name, attributes)
         try:
-            await call(file.write, 0, content)
-        finally:
-            await self._holder.let_go(inode, file)
-        return self.kernel.of_file(inode, file.entry)
-
-
-def _new_attributes(folder: Folder, mode: int, ctx: RequestContext) -> Attributes:
-    gid = folder.attributes.gid if folder.attributes.mode & stat.S_ISGID else ctx.gid
-    return Attributes(mode, ctx.uid, gid, time.time_ns())
+            if content:
+                await call(file.write, 0, content)
+            await call(file.commit)
+        except BaseException:
+            self._inodes.forget(inode.number, 1)
+            await self.holder.let_go(inode)
+            raise
+        await (self.holder.keep if is_special(attributes.mode) else self.holder.let_go)(inode)
+        return self._lookups.reply(inode, folder, name)

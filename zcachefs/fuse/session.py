@@ -35,12 +35,14 @@ class Session:
         self._operations.kernel.start()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._answer, stop)
+            nursery.start_soon(self._operations.holder.end_leases)
             try:
                 await stop.wait()
             finally:
                 with trio.CancelScope(shield=True):
                     await trio.to_thread.run_sync(self._operations.kernel.stop)
                 pyfuse3.terminate()
+                nursery.cancel_scope.cancel()
 
     async def probe(self) -> None:
         """Returns once the mount answers."""

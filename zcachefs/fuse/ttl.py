@@ -1,4 +1,4 @@
-"""The one extended attribute: a TTL in seconds, on a file or as a directory's default."""
+"""The extended attribute that is a TTL in seconds: a file's own, or a directory's default."""
 
 import errno
 import math

@@ -9,7 +9,7 @@ caller looks each one up.
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -24,7 +24,6 @@ Key = tuple[int, int, bytes]
 """Space, hash and name."""
 
 _MOST_NOTED = 1 << 15
-_BATCH = 64
 _SIGN = 1 << 63
 """SQLite's integers are signed."""
 _SCHEMA = """
@@ -33,7 +32,7 @@ _SCHEMA = """
     CREATE TABLE keys (space, hash, name, PRIMARY KEY (space, hash)) WITHOUT ROWID;
 """
 _INSERT = "INSERT OR IGNORE INTO keys VALUES (?, ?, ?)"
-_SELECT = f"SELECT hash, name FROM keys WHERE space = ? AND hash >= ? ORDER BY hash LIMIT {_BATCH}"
+_SELECT = "SELECT hash, name FROM keys WHERE space = ? AND hash >= ? ORDER BY hash LIMIT ?"
 
 
 class Catalog:
@@ -57,23 +56,21 @@ class Catalog:
         self.noted = None
 
     def keys(
-        self, space: int, start: int, scan: Callable[[], Iterable[Key]]
-    ) -> Iterator[tuple[int, bytes]]:
-        """Hashes and names from `start` on, in order. `scan` makes the pass if one is needed."""
+        self, space: int, start: int, count: int, scan: Callable[[], Iterable[Key]]
+    ) -> list[tuple[int, bytes]]:
+        """So many hashes and names from `start` on, in order. `scan` makes a pass if one is due."""
         import sqlite3
 
-        while start < 1 << 64:
-            blocking.about_to_block()
-            try:
-                with self._lock:
-                    rows = self._current(scan).execute(_SELECT, (space, start - _SIGN)).fetchall()
-            except sqlite3.Error as error:
-                self.noted = None
-                raise DeviceError(f"cannot sort a listing in $TMPDIR: {error}") from error
-            yield from ((key_hash + _SIGN, name) for key_hash, name in rows)
-            if len(rows) < _BATCH:
-                return
-            start = rows[-1][0] + _SIGN + 1
+        blocking.about_to_block()
+        try:
+            with self._lock:
+                rows = (
+                    self._current(scan).execute(_SELECT, (space, start - _SIGN, count)).fetchall()
+                )
+        except sqlite3.Error as error:
+            self.noted = None
+            raise DeviceError(f"cannot sort a listing in $TMPDIR: {error}") from error
+        return [(key_hash + _SIGN, name) for key_hash, name in rows]
 
     def close(self) -> None:
         self.noted = None

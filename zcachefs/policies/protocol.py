@@ -12,7 +12,7 @@ The engine keeps the journal. A store's share of "never stale" is three rules:
    for `restore` to keep rule 2. The invalidations before it are forgotten.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Protocol, runtime_checkable
@@ -91,6 +91,8 @@ class Recovered:
     """For each of these keys, the versions below the one given are void."""
     clean: bool
     """The checkpoint was made by a stop, and the cache has not been opened since."""
+    lent: Sequence[bytes] = ()
+    """The region store's own events."""
 
 
 @dataclass

@@ -1,8 +1,5 @@
 """Routes records by size: to a policy's small store, if it has one, or to the region store."""
 
-from collections.abc import Iterator
-from heapq import merge
-from operator import attrgetter
 from types import FunctionType
 
 from zcachefs import blocking
@@ -15,7 +12,8 @@ from zcachefs.policies.region.store import RegionStore
 class Split:
     """A key that changes size changes store, so each write also removes it from the other one.
 
-    The region store is asked first: its index is exact, so a miss there costs no read.
+    The region store is asked first: its index is exact, so a miss there costs no read. It alone has
+    the parts of chunked values, which are the keys of space 0.
     """
 
     def __init__(self, small: SmallStore | None, large: RegionStore, catalog: Catalog) -> None:
@@ -27,7 +25,7 @@ class Split:
     def get(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
         """With `use` it is a client's request, which eviction learns from."""
         small = self._small
-        if small is None or self._large.index.holds(space, key_hash):
+        if small is None or not space or self._large.index.holds(space, key_hash):
             return self._large.get(space, key_hash, name, use)
         record = small.get(space, key_hash, name) if use else small.peek(space, key_hash, name)
         if use and record is None:
@@ -36,7 +34,7 @@ class Split:
 
     def put(self, record: Record) -> bool:
         small, large = self._small, self._large
-        if small is None:
+        if small is None or not record.space:
             return large.put(record)
         if self._is_interpreted or self._catalog.noted is not None:
             blocking.about_to_interpret()
@@ -52,22 +50,26 @@ class Split:
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
         if self._is_interpreted:
             blocking.about_to_interpret()
-        removed = self._small is not None and self._small.remove(space, key_hash, name, version)
+        small = self._small if space else None
+        removed = small is not None and small.remove(space, key_hash, name, version)
         return self._large.remove(space, key_hash, name, version) | removed
 
-    def records(self, space: int, start: int) -> Iterator[Record]:
-        """In the order of their hashes, from `start` on."""
-        last = None
-        streams = self._large.records(space, start), self._small_records(space, start)
-        for record in merge(*streams, key=attrgetter("key_hash")):
-            if record.key_hash != last:
-                last = record.key_hash
-                yield record
-
-    def _small_records(self, space: int, start: int) -> Iterator[Record]:
-        if self._small is None:
-            return
-        for key_hash, name in self._catalog.keys(space, start, self._small.keys):
-            if record := self.get(space, key_hash, name, False):
+    def records(self, space: int, start: int, count: int) -> tuple[list[Record], int]:
+        """Those of about `count` keys, whose hashes run from `start` to the end that it returns."""
+        large, small = self._large, self._small
+        hashes = large.index.hashes(space, start, count)
+        keys = self._catalog.keys(space, start, count, small.keys) if small else []
+        end = hashes[-1] + 1 if len(hashes) == count else 1 << 64
+        end = min(keys[-1][0] + 1, end) if len(keys) == count else end
+        records = []
+        for key_hash, name in (dict.fromkeys(hashes) | dict(keys)).items():
+            if key_hash >= end:
+                continue
+            if name is None:
+                record = large.record_of(space, key_hash)
+            else:
+                record = self.get(space, key_hash, name, False)
+            if record is not None:
                 record.key_hash = key_hash
-                yield record
+                records.append(record)
+        return records, end

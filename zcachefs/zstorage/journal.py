@@ -40,6 +40,8 @@ class Event(IntEnum):
     ERAS = 5
     STATE = 6
     """The counters and the like. Every barrier ends with this and the two before it."""
+    LENT = 7
+    """A record has become a chunk where it lies."""
 
 
 @dataclass(frozen=True)

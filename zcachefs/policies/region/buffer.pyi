@@ -35,11 +35,11 @@ def decode_extent(
     region: int,
     base: int,
     hasher: Hasher,
-    is_wanted: Callable[[int, int], bool] | None = None,
+    is_wanted: Callable[[int, int, int], bool] | None = None,
     pause: Callable[[], None] | None = None,
 ) -> Iterator[tuple[Record, int, int]]:
     """Its sound records, each with its offset in the region and its size.
 
-    `is_wanted`, given a space and a hash, saves time. But it passes over records unverified, so
+    `is_wanted`, given a space, hash and version, saves time. But it skips records unverified, so
     it may miss sound ones that follow damage. `pause` is called every few pages.
     """

@@ -104,7 +104,8 @@ def decode_extent(
             pause()
         following = parse_body(start + at + 4, end, &body)
         if following and is_wanted is not None:
-            if not is_wanted(body.space, hasher.hash(body.space, body.name[:body.name_bytes])):
+            key_hash = hasher.hash(body.space, body.name[:body.name_bytes])
+            if not is_wanted(body.space, key_hash, body.version):
                 at = following - start
                 continue
         record = verified(start + at, following, salt, region, base + at) if following else None

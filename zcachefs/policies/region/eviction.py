@@ -21,7 +21,7 @@ _ZONES_IN_HAND = 4
 """Empty or being written, on a device too small for the watermarks' shares to cover that."""
 
 
-def everything(space: int, key_hash: int) -> bool:
+def everything(space: int, key_hash: int, version: int) -> bool:
     return True
 
 

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
 from zcachefs.policies.records cimport Record
+from zcachefs.policies.region.names cimport Names
 from zcachefs.policies.region.reuse cimport Reuse
 from zcachefs.policies.region.usage cimport Usage
 from zcachefs.policies.table cimport Entry, SortedTable
@@ -10,6 +11,7 @@ from zcachefs.policies.table cimport Entry, SortedTable
 @cython.final
 cdef class RegionIndex(SortedTable):
     cdef readonly Reuse reuse
+    cdef readonly Names names
     cdef readonly dict usages
     cdef list slots, free_slots, dropped_slots, swept_slots
     cdef readonly Py_ssize_t live_entries, objects, live_bytes, dropped_entries

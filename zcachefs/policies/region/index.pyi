@@ -1,6 +1,7 @@
 from collections.abc import Iterable
 
 from zcachefs.policies.records import Record
+from zcachefs.policies.region.names import Names
 from zcachefs.policies.region.reuse import Reuse
 from zcachefs.policies.region.usage import Usage
 from zcachefs.policies.table import SortedTable
@@ -13,6 +14,9 @@ class RegionIndex(SortedTable):
     @property
     def reuse(self) -> Reuse:
         """Told of every write, request and eviction. Each ghost weighs 2 ** 32 over `objects`."""
+    @property
+    def names(self) -> Names:
+        """One that went with its region stays until `evict` or a sweep comes to it."""
     @property
     def usages(self) -> dict[int, Usage]:
         """By region id."""
@@ -39,12 +43,13 @@ class RegionIndex(SortedTable):
     def holds(self, space: int, key_hash: int) -> bool: ...
     def is_chunked(self, space: int, key_hash: int) -> bool: ...
     def is_pinned(self, space: int, key_hash: int) -> bool: ...
-    def is_worth_rescue(self, space: int, key_hash: int) -> bool: ...
+    def is_worth_rescue(self, space: int, key_hash: int, version: int) -> bool:
+        """A record that is lent as a chunk is judged as that."""
     def remove(self, space: int, key_hash: int) -> bool:
         """True as for `put`."""
     def evict(self, space: int, key_hash: int) -> bool:
         """Remove a key that the history should remember. True if it was live."""
-    def relocate(self, space: int, key_hash: int, to: Usage, offset: int, now_ms: int) -> None: ...
+    def relocate(self, record: Record, to: Usage, offset: int, size: int, now_ms: int) -> None: ...
     def hashes(self, space: int, start: int, limit: int) -> list[int]:
         """A space's entries from `start` on, in order, dead ones included."""
     def chunked_keys(self) -> list[tuple[int, int]]:

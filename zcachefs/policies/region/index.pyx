@@ -11,6 +11,7 @@ from libc.stdint cimport UINT64_MAX, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from zcachefs.policies.records cimport FLAG_CHUNKED, Record
+from zcachefs.policies.region.names cimport Names
 from zcachefs.policies.region.reuse cimport (
     IS_NEW, IS_READ, IS_READ_OFTEN, IS_RETURNED, OLDEST, STAMP_MASK, Reuse,
 )
@@ -86,6 +87,7 @@ cdef inline void weigh(Reuse reuse, Entry* entry, Worth* total, int sign) noexce
 cdef class RegionIndex(SortedTable):
     def __init__(self, Reuse reuse not None):
         self.reuse = reuse
+        self.names = Names()
         self.usages = {}
         self.slots, self.free_slots, self.dropped_slots, self.swept_slots = [], [], [], []
 
@@ -143,7 +145,9 @@ cdef class RegionIndex(SortedTable):
         cdef int standing = standing_of(entry) if replaced else IS_NEW
         if old is not None:
             self.count(old, entry, -1)
-        if record.space:
+        if (entry.extra & CHUNKED) | (record.flags & FLAG_CHUNKED):
+            self.names.note(record)
+        if record.space or record.flags & FLAG_CHUNKED:  # A chunk has no history of its own.
             standing = max(standing, self.reuse.expected_of(record.key_hash))
             self.reuse.expect(record.key_hash, IS_NEW)
             self.reuse.begin_trial(record.key_hash, standing, size)
@@ -205,8 +209,10 @@ cdef class RegionIndex(SortedTable):
         cdef Entry* entry = self.find(space, key_hash)
         return entry != NULL and pins_of(entry) > 0
 
-    def is_worth_rescue(self, uint32_t space, uint64_t key_hash):
-        cdef Entry* entry = self.find(space, key_hash)
+    def is_worth_rescue(self, uint32_t space, uint64_t key_hash, uint64_t version):
+        cdef Entry* entry = self.find(0, version)
+        if entry == NULL:
+            entry = self.find(space, key_hash)
         return self.usage_of(entry) is not None and density_of(self.reuse, entry) > self.reuse.price
 
     cpdef bint remove(self, uint32_t space, uint64_t key_hash) except -1:
@@ -220,6 +226,7 @@ cdef class RegionIndex(SortedTable):
         if usage is not None:
             self.count(usage, entry, -1)
         self.discard(space, key_hash)
+        self.names.remove(space, key_hash)
         return removed
 
     def evict(self, uint32_t space, uint64_t key_hash):
@@ -229,14 +236,16 @@ cdef class RegionIndex(SortedTable):
             self.haunt(key_hash)
             self.count(usage, entry, -1)
             self.discard(space, key_hash)
+        self.names.remove(space, key_hash)
         return usage is not None
 
-    def relocate(self, uint32_t space, uint64_t key_hash, Usage to not None, uint32_t offset, uint64_t now_ms):
-        cdef Entry* entry = self.find(space, key_hash)
+    def relocate(self, Record record not None, Usage to not None, uint32_t offset, uint32_t size, uint64_t now_ms):
+        cdef Entry* entry = self.find(record.space, record.key_hash)
         cdef Usage usage = self.usage_of(entry)
         if usage is not None:
             self.count(usage, entry, -1)
             entry.value = value_of(to.slot, offset, standing_of(entry), stamp_of(entry))
+            entry.extra = entry.extra & ~SIZE_MASK | size & SIZE_MASK
             self.join_cohort(to, entry, expiry_of(usage, entry), now_ms)
             self.count(to, entry, 1)
 
@@ -260,7 +269,7 @@ cdef class RegionIndex(SortedTable):
                     found.append((entry.space, entry.key_hash))
         return found
 
-    # Chunks, which are the keys of space 0. An id of 0 is a hole.
+    # Parts, which are the keys of space 0. An id of 0 is a hole.
 
     def holds_chunks(self, ids):
         for chunk_id in ids:
@@ -295,7 +304,7 @@ cdef class RegionIndex(SortedTable):
         cdef uint64_t expires_ms = expiry_of(home, head), own_ms
         for chunk_id in ids:
             entry = self.find(0, chunk_id)
-            if (usage := self.usage_of(entry)) is None:
+            if (usage := self.usage_of(entry)) is None or entry.extra & CHUNKED:  # An inode leads.
                 continue
             size_bytes += entry.extra & SIZE_MASK
             self.restamp(usage, entry, standing_of(head), stamp_of(head))
@@ -373,7 +382,9 @@ cdef class RegionIndex(SortedTable):
                     if kept < at:  # A store would take the line from the writer's core.
                         leaf.entries[kept] = entry[0]
                     kept += 1
-                elif self.has_lapsed(entry):
+                    continue
+                self.names.remove(entry.space, entry.key_hash)
+                if self.has_lapsed(entry):
                     self.reuse.end_trial(entry.key_hash, False)
                 elif entry.space:
                     self.haunt(entry.key_hash)

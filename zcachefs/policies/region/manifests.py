@@ -1,13 +1,28 @@
-"""A manifest is the value of a chunked value's record: its size, then its chunks' ids as runs."""
+"""A manifest is the value of a chunked value's record: its size, then its parts' ids as runs.
+
+Parts are the records of space 0. A *chunk* is one that is written once. An *inode* is one that is a
+manifest itself, of a file that has hard links; each *link* is a manifest of that one part.
+"""
 
 import struct
 from array import array
 from collections.abc import Iterable
 
-from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+
+INODE_BIT = 1 << 63
+"""In an id."""
 
 _SIZE = struct.Struct("<Q")
 _RUN = struct.Struct("<QI")
+
+
+def name_of(part_id: int) -> bytes:
+    return part_id.to_bytes(8, "little")
+
+
+def chunk(chunk_id: int, data: bytes) -> Record:
+    return Record(CHUNK_SPACE, chunk_id, name_of(chunk_id), data)
 
 
 def encode(size_bytes: int, ids: Iterable[int]) -> bytes:
@@ -26,6 +41,14 @@ def ids_of(record: Record) -> "array[int]":
         for first, count in _RUN.iter_unpack(record.value[_SIZE.size :]):
             ids.extend(range(first, first + count) if first else [0] * count)
     return ids
+
+
+def inode_of(record: Record) -> int:
+    """0 unless it is a link."""
+    if record.flags & CHUNKED and len(record.value) == _SIZE.size + _RUN.size:
+        first: int = _RUN.unpack_from(record.value, _SIZE.size)[0]
+        return first if first & INODE_BIT else 0
+    return 0
 
 
 def value_bytes(record: Record) -> int:

@@ -127,9 +127,7 @@ class Placement:
         if not lane.takes(record):
             lane.renew(record)
         offset, size = lane.append(record)
-        self._index.relocate(
-            record.space, record.key_hash, lane.usage, offset, self._clock.now_ms()
-        )
+        self._index.relocate(record, lane.usage, offset, size, self._clock.now_ms())
         return size
 
     def has_work(self) -> bool:

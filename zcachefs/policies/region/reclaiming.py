@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 
 from zcachefs.counters import Departure
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.protocol import Environment
+from zcachefs.policies.records import CHUNK_SPACE
 from zcachefs.policies.region import manifests
 from zcachefs.policies.region.eviction import Eviction, everything
 from zcachefs.policies.region.index import RegionIndex
+from zcachefs.policies.region.lending import with_lent
 from zcachefs.policies.region.placement import Placement
 from zcachefs.policies.region.scanning import Found, records_in
 from zcachefs.policies.region.usage import Usage
@@ -39,7 +42,7 @@ class Reclaiming:
                 found = records_in(
                     self.env, region, wanted=None if wanted is everything else wanted
                 )
-                self._rescue(region, found, durably=wanted is everything)
+                self._rescue(region, with_lent(self.index, found), durably=wanted is everything)
             self._rescue(region, self._stranded_heads(region), durably=True)
         # A file may be opened at any time, so the region goes under the same lock as the last look.
         # Pins that a pass leaves behind are on records too damaged to rescue.
@@ -50,7 +53,8 @@ class Reclaiming:
 
         while not self._drop(region, "dropped", may_go):
             pinned_bytes = usage.pinned_bytes
-            if not self._rescue(region, self._pinned(region), durably=True):
+            needed = chain(self._pinned(region), self._stranded_heads(region))
+            if not self._rescue(region, needed, durably=True):
                 unreadable_bytes = pinned_bytes
         return Verdict.DROP
 
@@ -66,8 +70,15 @@ class Reclaiming:
     def _drop(self, region: Region, why: Departure, may_go: Callable[[Usage], bool]) -> bool:
         """With the rest of every value that it has a part of."""
         storage, wholes = self.env.storage, self._wholes_in(region)
+        inside = [whole for whole in wholes if whole.place[1] == region.id]
+        inodes = {manifests.inode_of(whole.head) for whole in inside} - {0}
+        wholes += self.wholes.read((CHUNK_SPACE, inode) for inode in inodes)
         with self.env.lock:
             if (usage := self.index.usages.get(region.id)) and not may_go(usage):
+                return False
+            if any(
+                self.wholes.is_open(each.head) and self.wholes.is_current(each) for each in inside
+            ):
                 return False
             heads = [whole.head for whole in wholes if self.wholes.is_current(whole)]
             storage.drop(region.id)
@@ -88,14 +99,20 @@ class Reclaiming:
         return list(self.wholes.read(self.wholes.links.of(region.id)))
 
     def _pinned(self, region: Region) -> Iterator[Found]:
-        for found in records_in(self.env, region):
+        for found in with_lent(self.index, records_in(self.env, region)):
             if self.index.is_pinned(found[0].space, found[0].key_hash):
                 yield found
 
     def _stranded_heads(self, region: Region) -> Iterator[Found]:
-        """Manifests whose chunks all lie elsewhere: a few bytes keep a large value."""
-        for head, (usage, region_id, offset, size) in self._wholes_in(region):
-            if region_id == region.id and usage not in self.index.usages_of(manifests.ids_of(head)):
+        """Manifests whose parts all lie elsewhere, or are open: a few bytes keep a large value.
+
+        Inodes come first, since one that is rescued strands its links.
+        """
+        wholes = sorted(self._wholes_in(region), key=lambda whole: whole.head.space)
+        for head, (usage, region_id, offset, size) in wholes:
+            homes = self.index.usages_of(manifests.ids_of(head))
+            is_stranded = homes and usage not in homes
+            if region_id == region.id and (is_stranded or self.wholes.is_open(head)):
                 yield head, offset, size
 
     def _rescue(self, region: Region, found: Iterable[Found], *, durably: bool) -> int:

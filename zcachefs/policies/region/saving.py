@@ -3,11 +3,12 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
 
 from zcachefs.policies.protocol import Environment, Recovered
 from zcachefs.policies.records import CHUNKED
+from zcachefs.policies.region import lending
 from zcachefs.policies.region.buffer import WriteBuffer
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.region.forecast import amount
@@ -24,6 +25,8 @@ Homes = dict[int, tuple[Usage, int]]
 Keys = set[tuple[int, int]]
 
 _REGIONS_A_BLOB = 64
+_NAMES = b"names"
+"""The blob that parts the index from the hard links."""
 
 
 @dataclass
@@ -36,8 +39,8 @@ class Saving:
 
     def size_bytes(self) -> int:
         index = self.index
-        tables = index.live_entries * ENTRY_BYTES + self.wholes.links.entry_count * 16
-        return tables + len(index.usages) * 56
+        entries = index.live_entries + index.names.entry_count
+        return entries * ENTRY_BYTES + self.wholes.links.entry_count * 16 + len(index.usages) * 56
 
     def snapshot(self, unwritten: list[WriteBuffer]) -> Section:
         """The index accounts for what is buffered now, so recovery must not replay that."""
@@ -59,7 +62,7 @@ class Saving:
             "link_blobs": len(groups),
         }
         links = (self.wholes.links.dump(each.region for each in group) for group in groups)
-        return chain([to_json(state)], links, self._dump_index())
+        return chain([to_json(state)], links, self._dump_index(), [_NAMES], self.index.names.dump())
 
     def restore(
         self, section: Iterator[bytes], recovered: Recovered, regions: list[Region]
@@ -76,6 +79,7 @@ class Saving:
             doubted = load(state, section, homes)
         for space, key_hash, _ in void_below:
             index.remove(space, key_hash)
+        lending.replay(recovered.lent, index, homes)
         doubted |= self._catch_up(recovered, indexed)
         for whole in self.wholes.read(doubted):
             self.wholes.settle(whole.head)
@@ -92,8 +96,10 @@ class Saving:
                 usage.written_at, usage.fair_epochs = amount(written_at), amount(fair_epochs)
         for blob in islice(section, state["link_blobs"]):
             self.wholes.links.load(blob)
-        for blob in section:
+        for blob in takewhile(_NAMES.__ne__, section):
             self.index.load(blob, by_slot)
+        for blob in section:
+            self.index.names.load(blob, self.index.is_chunked)
         gone = [region for region, *_ in state["regions"] if region not in homes]
         return {key for region in gone for key in self.wholes.forget(region)}
 

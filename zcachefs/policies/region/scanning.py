@@ -11,8 +11,8 @@ from zcachefs.zstorage.zmap import Region
 
 Found = tuple[Record, int, int]
 """With its offset in its region, and its size."""
-Wanted = Callable[[int, int], bool]
-"""Picks records by space and hash."""
+Wanted = Callable[[int, int, int], bool]
+"""Picks records by space, hash and version."""
 
 
 def records_in(

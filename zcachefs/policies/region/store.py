@@ -7,7 +7,7 @@ from zcachefs.gc.owner import Verdict
 from zcachefs.policies.ghosts import Ghosts
 from zcachefs.policies.protocol import Environment, Recovered, StoreStats
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
-from zcachefs.policies.region import manifests
+from zcachefs.policies.region import lending, manifests
 from zcachefs.policies.region.adaptive import Adaptive
 from zcachefs.policies.region.buffer import decode_record
 from zcachefs.policies.region.eviction import Eviction
@@ -44,6 +44,7 @@ class RegionStore:
         )
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
         self._wholes = Wholes(env, index, self.record_of)
+        self.open_inodes = self._wholes.open_inodes
         self.placement = Placement(env, index, self._wholes, adaptive)
         self._eviction = (Adaptive if adaptive else Eviction)(storage, index, env.options)
         self._by_recency = self._eviction.by_recency
@@ -80,13 +81,6 @@ class RegionStore:
         self.placement.unstage(space, key_hash)
         return removed
 
-    def records(self, space: int, start: int) -> Iterator[Record]:
-        """In the order of their hashes, from `start` on."""
-        for key_hash in self._hashes(space, start):
-            if record := self.record_of(space, key_hash):
-                record.key_hash = key_hash
-                yield record
-
     def holds_any(self, space: int) -> bool:
         """Reads nothing."""
         return any(self.index.holds(space, key_hash) for key_hash in self._hashes(space))
@@ -118,7 +112,15 @@ class RegionStore:
                 break
         return None
 
-    # Chunks. All but `prefetch` and `heads` need the lock.
+    # Parts. All but `chunk`, `prefetch` and `heads` need the lock.
+
+    def chunk(self, chunk_id: int) -> bytes | None:
+        record = self.record_of(CHUNK_SPACE, chunk_id)
+        is_sound = record and (record.space == CHUNK_SPACE or record.version == chunk_id)
+        return record.value if record and is_sound else None
+
+    def lend(self, head: Record) -> bool:
+        return lending.lend(self._env, self.index, head)
 
     def put_chunk(self, chunk: Record, head: Record) -> None:
         """It starts out pinned. `head` has the key and the expiry that its manifest may get."""
@@ -138,9 +140,8 @@ class RegionStore:
         self.placement.unstage_chunks(self._wholes.free(ids))
 
     def disown(self, head: Record) -> None:
-        """Free the chunks of a manifest that was removed."""
+        """For a manifest that was removed."""
         self._wholes.disown(head)
-        self.free(manifests.ids_of(head))
 
     def heads(self, space: int) -> Iterator[Record]:
         keys = ((space, key_hash) for key_hash in self._hashes(space))
@@ -202,7 +203,8 @@ class RegionStore:
         self._upkeep.expire()
         index, ghosts = self.index, self.index.reuse.ghosts
         memory_bytes = index.memory_bytes + len(index.usages) * _BYTES_A_REGION
-        memory_bytes += self._wholes.links.memory_bytes + (ghosts.memory_bytes if ghosts else 0)
+        memory_bytes += self._wholes.links.memory_bytes + index.names.memory_bytes
+        memory_bytes += ghosts.memory_bytes if ghosts else 0
         return StoreStats(index.objects, index.live_bytes, memory_bytes)
 
     def occupancy(self, region: Region) -> tuple[int, int]:
@@ -216,7 +218,7 @@ class RegionStore:
         sound = sum(
             (place := self.index.locate(record.space, record.key_hash)) is not None
             and place[1:3] == (region.id, offset)
-            for record, offset, _ in records_in(self._env, region)
+            for record, offset, _ in lending.with_lent(self.index, records_in(self._env, region))
         )
         return self.index.usages[region.id].entries - sound
 
@@ -226,7 +228,8 @@ class RegionStore:
         self._storage.journal.pending.invalidate(space, key_hash, self._storage.sequence.take())
         self._env.counters.departed["damaged"] += 1
 
-    def _hashes(self, space: int, start: int = 0) -> Iterator[int]:
+    def _hashes(self, space: int) -> Iterator[int]:
+        start = 0
         while start < 1 << 64 and (batch := self.index.hashes(space, start, _LISTING_BATCH)):
             yield from batch
             start = batch[-1] + 1

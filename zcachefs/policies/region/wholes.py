@@ -1,4 +1,8 @@
-"""Keeps a chunked value one object: its chunks share its manifest's standing, and its fate."""
+"""Keeps a chunked value one object: its parts share its manifest's standing, and its fate.
+
+So a file with hard links goes as one: a link that is evicted takes the inode along, and without
+that the other links are dead.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -28,12 +32,14 @@ class Wholes:
         self._index = index
         self._read = read
         self.links = Links()
+        self.open_inodes: set[int] = set()
+        """Neither they nor their links are evicted."""
 
     def adopt(self, head: Record, *, written: bool) -> None:
-        """A new value's fair time starts, for all of it, when its manifest is `written`."""
-        index, key = self._index, (head.space, head.key_hash)
-        index.follow(manifests.ids_of(head), *key, self._env.now_ms)
-        is_new = written and index.standing_for(*key) < READ
+        """A long new value's fair time starts, for all of it, when its manifest is `written`."""
+        index, key, ids = self._index, (head.space, head.key_hash), manifests.ids_of(head)
+        index.follow(ids, *key, self._env.now_ms)
+        is_new = written and len(ids) > 1 and index.standing_for(*key) < READ
         for usage in self._usages_of(head):
             self.links.add(usage.region, *key)
             if is_new:
@@ -47,10 +53,19 @@ class Wholes:
     def free(self, ids: Iterable[int]) -> list[int]:
         """Those that an open file pins are left for it to free. Returns the others."""
         index = self._index
-        freed = [chunk_id for chunk_id in ids if not index.is_pinned(CHUNK_SPACE, chunk_id)]
-        for chunk_id in freed:
-            index.remove(CHUNK_SPACE, chunk_id)
+        freed = [
+            each
+            for each in ids
+            if not (index.is_pinned(CHUNK_SPACE, each) or each in self.open_inodes)
+        ]
+        for part_id in freed:
+            index.remove(CHUNK_SPACE, part_id)
         return freed
+
+    def is_open(self, head: Record) -> bool:
+        """Whether it is an open inode that has not expired, or a link to one that is open."""
+        inode = head.key_hash if head.space == CHUNK_SPACE else manifests.inode_of(head)
+        return inode in self.open_inodes and not 0 < head.expires_ms <= self._env.now_ms
 
     def read(self, keys: Iterable[tuple[int, int]]) -> Iterator[Whole]:
         """Those of the keys that are chunked values. Reads the device, so without the lock."""

@@ -1,0 +1,165 @@
+"""An open file's bytes: pinned chunks, and the buffers that stand in for some of them.
+
+Changes need the mutex. A method that raises `WouldBlock` can be repeated.
+"""
+
+from array import array
+
+from zcachefs.cache.chunks import Chunks
+from zcachefs.errors import DeviceError
+from zcachefs.policies.records import Record
+
+_MOST_REWRITTEN_BYTES = 4096
+"""Up to this size, contents are written again with their record, which keeps them one read."""
+
+
+class Budget:
+    """The memory that all open files' buffers share."""
+
+    def __init__(self, limit_bytes: int) -> None:
+        self._limit_bytes = limit_bytes
+        self._sizes: dict[tuple[Contents, int], int] = {}
+        """The least recently written first."""
+        self._used_bytes = 0
+
+    def make_room(self) -> None:
+        while self._used_bytes > self._limit_bytes:
+            contents, index = next(iter(self._sizes))
+            contents.spill(index)
+
+    def charge(self, contents: "Contents", index: int, size_bytes: int) -> None:
+        self._used_bytes += size_bytes - self._sizes.pop((contents, index), 0)
+        self._sizes[contents, index] = size_bytes
+
+    def refund(self, contents: "Contents", index: int) -> None:
+        self._used_bytes -= self._sizes.pop((contents, index))
+
+
+class Contents:
+    def __init__(
+        self, chunks: Chunks, budget: Budget, head: Record, size_bytes: int, ids: "array[int]"
+    ) -> None:
+        """The chunks are pinned already."""
+        self._chunks = chunks
+        self._budget = budget
+        self._ids = ids
+        self._new_ids = chunks.new_ids()
+        self._next_id = 0
+        """Kept over a `WouldBlock`, so that repeating a write does not break up the run of ids."""
+        self._buffers: dict[int, bytearray] = {}
+        self.size_bytes = size_bytes
+        self.head = head
+        """The key and the expiry of its record; and its version, while that is stored."""
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Takes no lock. Raises `DeviceError` only if the device has damaged a chunk."""
+        end = min(offset + length, self.size_bytes)
+        parts = []
+        while offset < end:
+            index, start = divmod(offset, self._chunks.size_bytes)
+            size = min(end - offset, self._chunks.size_bytes - start)
+            if size == self._chunks.size_bytes:  # Only a sequential reader asks for so much.
+                self._chunks.read_ahead(self._ids, index)
+            parts.append(self._chunk(index)[start : start + size].ljust(size, b"\0"))
+            offset += size
+        return b"".join(parts)
+
+    def write(self, offset: int, data: bytes | memoryview) -> None:
+        chunk_bytes, rest = self._chunks.size_bytes, memoryview(data)
+        while rest:
+            index, start = divmod(offset, chunk_bytes)
+            part, rest = rest[: chunk_bytes - start], rest[chunk_bytes - start :]
+            if len(part) == chunk_bytes:
+                self._store_chunk(index, part)
+            else:
+                self._budget.make_room()
+                buffer = self._buffer(index)
+                buffer += bytes(max(start - len(buffer), 0))
+                buffer[start : start + len(part)] = part
+                self.keep_buffer(index, buffer)
+            offset += len(part)
+            appended = offset > self.size_bytes
+            self.size_bytes = max(self.size_bytes, offset)
+            if appended and offset % chunk_bytes == 0 and index in self._buffers:
+                self.spill(index)  # Filled from start to end: it is unlikely to change again.
+
+    def truncate(self, size_bytes: int) -> None:
+        index, cut = divmod(size_bytes, self._chunks.size_bytes)
+        if cut and size_bytes < self.size_bytes:
+            self._budget.make_room()
+            self.keep_buffer(index, self._buffer(index)[:cut])
+        self.size_bytes = size_bytes
+        self._chunks.unpin(self.take_from(index + bool(cut)))
+
+    def fits_a_record(self) -> bool:
+        """False if they are in chunks, or could become one without being written again."""
+        return self.size_bytes <= self._chunks.size_bytes and not (any(self._ids) or self._borrow())
+
+    def as_chunks(self) -> "array[int]":
+        """An id for each place."""
+        for index in sorted(self._buffers):
+            self.spill(index)
+        self._grow_ids(-(-self.size_bytes // self._chunks.size_bytes))
+        return self._ids
+
+    def take_from(self, first: int) -> "array[int]":
+        """Forget the places from that one on. The caller unpins their chunks."""
+        for index in [index for index in self._buffers if index >= first]:
+            self._drop_buffer(index)
+        ids = self._ids[first:]
+        del self._ids[first:]
+        return ids
+
+    def keep_buffer(self, index: int, buffer: bytearray) -> None:
+        self._budget.charge(self, index, len(buffer))
+        self._buffers[index] = buffer
+
+    def spill(self, index: int) -> None:
+        if not self._borrow():
+            self._store_chunk(index, memoryview(bytes(self._buffers[index])))
+
+    def _borrow(self) -> bool:
+        """While it is stored, a file has a buffer only if its record holds its contents."""
+        is_worth_it = (
+            self.head.version and self._buffers and self.size_bytes > _MOST_REWRITTEN_BYTES
+        )
+        if not (is_worth_it and self._chunks.borrow(self.head)):
+            return False
+        self._set_chunk(0, self.head.version)
+        return True
+
+    def _chunk(self, index: int) -> bytes | bytearray:
+        """A writer sets a chunk's new id before it drops the buffer or frees the old chunk."""
+        failed_id = None
+        while (buffer := self._buffers.get(index)) is None:
+            chunk_id = sum(self._ids[index : index + 1])
+            if chunk_id == failed_id:
+                raise DeviceError(f"a part of {self.head.name!r} is damaged on the device")
+            if (data := self._chunks.read(chunk_id)) is not None:
+                return data
+            failed_id = chunk_id
+        return buffer
+
+    def _buffer(self, index: int) -> bytearray:
+        data = self._chunk(index)
+        return data if isinstance(data, bytearray) else bytearray(data)
+
+    def _store_chunk(self, index: int, data: memoryview) -> None:
+        chunk_id = self._next_id = self._next_id or next(self._new_ids)
+        self._chunks.write(chunk_id, data, self.head)
+        self._next_id = 0
+        self._set_chunk(index, chunk_id)
+
+    def _set_chunk(self, index: int, chunk_id: int) -> None:
+        self._grow_ids(index + 1)
+        old_id, self._ids[index] = self._ids[index], chunk_id
+        self._drop_buffer(index)
+        if old_id:
+            self._chunks.unpin([old_id])
+
+    def _grow_ids(self, count: int) -> None:
+        self._ids.frombytes(bytes(8 * max(count - len(self._ids), 0)))
+
+    def _drop_buffer(self, index: int) -> None:
+        if self._buffers.pop(index, None) is not None:
+            self._budget.refund(self, index)

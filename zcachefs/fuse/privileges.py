@@ -1,0 +1,39 @@
+"""When a file loses setuid and setgid, which is left to us for direct writes and O_TRUNC."""
+
+import stat
+from contextlib import suppress
+from typing import NamedTuple
+
+import pyfuse3
+from pyfuse3 import RequestContext
+
+from zcachefs.cache.attributes import Attributes
+
+SET_ID = stat.S_ISUID | stat.S_ISGID
+
+
+class Writer(NamedTuple):
+    uid: int
+    gid: int
+    pid: int
+
+    @classmethod
+    def of(cls, ctx: RequestContext) -> "Writer":
+        return cls(ctx.uid, ctx.gid, ctx.pid)
+
+    def mode_after(self, attributes: Attributes) -> int:
+        """A write or a truncation. As on Linux, only root's leaves them."""
+        if not (self.uid and attributes.mode & SET_ID):
+            return attributes.mode
+        mode = after_chown(attributes.mode)
+        return mode if self._is_in(attributes.gid) else mode & ~stat.S_ISGID
+
+    def _is_in(self, gid: int) -> bool:
+        with suppress(OSError, RuntimeError):
+            return gid == self.gid or gid in pyfuse3.get_sup_groups(self.pid)
+        return False
+
+
+def after_chown(mode: int) -> int:
+    """Setgid grants nothing to a file that its group cannot execute, and then it stays."""
+    return mode & ~(SET_ID if mode & stat.S_IXGRP else stat.S_ISUID)
