@@ -43,7 +43,10 @@ class KernelCache:
         self._trusted_before: set[int] = set()
         """Between them, every file whose attributes the kernel may still believe."""
         self._rotate_at = 0.0
-        self._names: SimpleQueue[tuple[int, bytes] | None] = SimpleQueue()
+        self._names: SimpleQueue[tuple[int, bytes, bool] | None] = SimpleQueue()
+        """To be taken back; each with whether that is only to save memory."""
+        self.spared: dict[int, float] = {}
+        """Until when a directory is not trimmed: lookups would queue behind that, for its lock."""
         self._thread = threading.Thread(target=self._drop_names, name="zcachefs-invalidate")
         self._trim_credit = 0
         self._name_only = EntryAttributes()
@@ -114,7 +117,7 @@ class KernelCache:
                 keys = self._inodes.retire(inode)
                 if not (inode.file and stat.S_ISREG(inode.file.attributes.mode)):
                     for key in keys:
-                        self._names.put(key)
+                        self._names.put((*key, True))
 
     def distrust(self, number: int) -> None:
         with self._lock:
@@ -151,16 +154,18 @@ class KernelCache:
             self._inodes.unsettle(folder, name)
             self.distrust(inode.number)
             if inode.is_trusted:  # If it is open, it goes on answering.
-                self._names.put((folder.id, name))
+                self._names.put((folder.id, name, False))
 
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)
-        self._names.put((parent.id, folder.name))
+        self._names.put((parent.id, folder.name, False))
 
     def _drop_names(self) -> None:
         while (item := self._names.get()) and self._running:
-            with suppress(OSError):
-                pyfuse3.invalidate_entry(*item)
+            folder_id, name, is_optional = item
+            if not (is_optional and time.monotonic() < self.spared.get(folder_id, 0)):
+                with suppress(OSError):
+                    pyfuse3.invalidate_entry(folder_id, name)
 
 
 def _node_id_of(reply: EntryAttributes) -> ctypes.c_uint64 | None:

@@ -1,5 +1,7 @@
 """Reading directories. A cookie stands for a name's place, so it survives any deletion."""
 
+import math
+import time
 from bisect import bisect_right
 from collections import deque
 
@@ -16,6 +18,8 @@ from zcachefs.offload import call
 # "." is 1, ".." is 2, a subdirectory is 2 + its id, and a file is this + a quarter of its position.
 _FIRST_FILE_COOKIE = 1 << 33
 _FIRST_BATCH, _LARGEST_BATCH = 32, 512
+_SOON_SECONDS = 0.1
+"""From an open to the first read, if there is to be one."""
 
 
 class Listing:
@@ -39,6 +43,10 @@ class Listing:
         self._cookie = self._end = 0
         self._fetched_at = 0
         self._batch = _FIRST_BATCH
+        kernel.spared[folder.id] = time.monotonic() + _SOON_SECONDS
+
+    def close(self) -> None:
+        self._kernel.spared.pop(self._folder.id, None)
 
     async def read(self, cookie: int, token: ReaddirToken) -> None:
         if cookie < _FIRST_FILE_COOKIE and not self._reply_directories(cookie, token):
@@ -47,13 +55,20 @@ class Listing:
             self._ahead.clear()
             self._cookie, self._end = cookie, max(cookie + 1 - _FIRST_FILE_COOKIE, 0) << 2
         while not self._ahead and self._end < END_OF_LISTING:
-            self._fetched_at = self._namespace.changes
-            found, self._end = await call(
-                self._namespace.list_from, self._folder, self._end, self._batch
-            )
-            self._ahead += found
-            self._batch = min(2 * self._batch, _LARGEST_BATCH)
+            await self._fetch()
         self._reply_files(token)
+
+    async def _fetch(self) -> None:
+        """The first may take a pass over the device, and the kernel has locked the directory."""
+        namespace, folder = self._namespace, self._folder
+        self._fetched_at = namespace.changes
+        self._kernel.spared[folder.id] = math.inf
+        try:
+            found, self._end = await call(namespace.list_from, folder, self._end, self._batch)
+        finally:
+            self._kernel.spared.pop(folder.id, None)
+        self._ahead += found
+        self._batch = min(2 * self._batch, _LARGEST_BATCH)
 
     def _reply_directories(self, cookie: int, token: ReaddirToken) -> bool:
         """False when the kernel's buffer is full."""

@@ -147,7 +147,7 @@ class NameOperations(pyfuse3.Operations):
         await self._listings[fh].read(start_id, token)
 
     async def releasedir(self, fh: int) -> None:
-        self._listings.pop(fh, None)
+        self._listings.pop(fh).close()
 
     @guarded
     async def fsyncdir(self, fh: int, datasync: bool) -> None:

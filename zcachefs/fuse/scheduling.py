@@ -13,6 +13,8 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
+from zcachefs.fuse.greeting import Greeting
+
 _SLICE_SECONDS = 0.001
 _SPIN_SECONDS = 0.00006
 """About the time that a client takes from our reply to its next request."""
@@ -44,8 +46,12 @@ class _Readable:
         self._poll = select.poll()
         self._spin_seconds = _SPIN_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0
         self._yield_at = 0.0
+        self._greeting: Greeting | None = None
 
     async def wait(self, fd: int) -> None:
+        if greeting := self._greeting:
+            self._greeting = None
+            greeting.finish()
         now = perf_counter()
         if now < self._yield_at:
             give_up_at = now + self._spin_seconds
@@ -54,7 +60,9 @@ class _Readable:
             if ready:
                 return
         await trio.lowlevel.wait_readable(fd)
-        self._poll.register(fd, select.POLLIN)
+        if not self._yield_at:
+            self._poll.register(fd, select.POLLIN)
+            self._greeting = Greeting(fd)
         self._yield_at = perf_counter() + _SLICE_SECONDS
 
 
