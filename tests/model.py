@@ -1,5 +1,6 @@
 """Drives a rig with random operations, and knows which answers the promises allow."""
 
+from collections import Counter
 from random import Random
 
 from tests.rig import DIRECTORY, FILE, value_of
@@ -15,7 +16,8 @@ class Model:
     """For each key, the versions since the last barrier; None stands for a deletion.
 
     Only the last may be read while the cache runs. Any may be there after a crash, and so may
-    nothing. Directories are known by id, since they get renamed.
+    nothing. Directories are known by id, since they get renamed. A change to a file is one to each
+    of its names.
     """
 
     def __init__(self, rig, seed, key_count=120):
@@ -26,7 +28,8 @@ class Model:
         self.crashed = set()  # Keys for which any of the versions may be there.
         self.trees = [self._tree()]
         self.serial = 0
-        self.hits = 0
+        self.hits = self.links_seen = 0
+        self.linked = []  # Names that lately were links.
         self._operations, self._weights = zip(
             (self.set, 40),
             (self.get, 25),
@@ -35,6 +38,9 @@ class Model:
             (self.sync, 4),
             (self.edit_file, 4),
             (self.rename, 2),
+            (self.link, 3),
+            (self.exchange, 1),
+            (self.change_attributes, 2),
             (self.pass_time, 2),
             (self.change_directories, 1),
             (self.checkpoint, 0.3),
@@ -81,12 +87,11 @@ class Model:
         self.rig.now += 1
 
     def edit_file(self):
-        folder, name = self._key()
-        file = self.rig.cache.open(folder, name)
-        content = bytearray(file.read(0, file.size_bytes) if file else b"")
-        if file:
-            self._check(folder, name, bytes(content))
-        self._wrote(folder, name, None)
+        folder, name = self._file_key()
+        file, content = self._open(folder, name)
+        content, names = bytearray(content), self._names_of(file) or [(folder, name)]
+        for each in names:
+            self._wrote(*each, None)
         file = file or self.rig.cache.create(folder, name, FILE)
         for _ in range(self.random.randrange(1, 4)):
             offset = self.random.randrange(len(content) + 3000)
@@ -98,35 +103,79 @@ class Model:
                 data = self._value(name)
                 content[offset : offset + len(data)] = data
                 file.write(offset, data)
-            self._settled(folder, name)
+            for each in names:
+                self._settled(*each)
             if self.random.random() < 0.2:
                 self.sync()
         assert file.read(0, file.size_bytes + 1) == content
-        self._wrote(folder, name, bytes(content), file.expires_ms)
+        for each in names:
+            self._wrote(*each, bytes(content), file.expires_ms)
         file.release()
 
     def rename(self):
-        source, target = self._key(), self._key()
-        file = self.rig.cache.open(*source)
+        source, target = self._file_key(), self._key()
+        file, content = self._open(*source)
         if file is None:
             return
-        content = file.read(0, file.size_bytes)
-        self._check(*source, content)
-        self._wrote(*source, None)
+        if target not in self._names_of(file):
+            self._wrote(*source, None)
         self._wrote(*target, content, file.expires_ms)
         self.rig.cache.rename(*source, *target)
         file.release()
         self._settled(*source)
         self._settled(*target)
 
+    def link(self):
+        source, target = self._file_key(), self._key()
+        if source == target:
+            return
+        self._wrote(*target, None)
+        self.rig.cache.remove_file(*target)
+        self._settled(*target)
+        file, content = self._open(*source)
+        if file:
+            links = file.links
+            self._wrote(*target, content, file.expires_ms)
+            self.rig.cache.link(file, *target)
+            assert file.links == links + 1
+            file.release()
+            self.linked = [*self.linked[-9:], source, target]
+
+    def exchange(self):
+        places = self._file_key(), self._key()
+        (first, one), (second, other) = (self._open(*each) for each in places)
+        if first and second:
+            self._wrote(*places[0], other, second.expires_ms)
+            self._wrote(*places[1], one, first.expires_ms)
+            self.rig.cache.exchange(*places[0], *places[1])
+            for each in places:
+                self._settled(*each)
+        for file in filter(None, (first, second)):
+            file.release()
+
+    def change_attributes(self):
+        """An extended attribute names the number of the file that it was set on."""
+        file, _ = self._open(*self._file_key())
+        if file:
+            tag = b"%d" % file.attributes.number
+            assert all(each == value_of(tag, len(each)) for each in file.xattrs().values())
+            if self.random.random() < 0.5:
+                file.set_xattr(b"user.tag", value_of(tag, self.random.choice([20, 4000])))
+            else:
+                file.update(uid=self.random.randrange(9))
+            file.release()
+
     def change_directories(self):
         cache, folders = self.rig.cache, list(self.rig.engine.tree.by_id.values())
         folder, parent = self.random.choice(folders), self.random.choice(folders)
         self.serial += 1
         name = b"dir%d" % self.serial
+        is_apart = folder not in parent.ancestry() and parent not in folder.ancestry()
         try:
             if len(folders) < 4:
                 cache.make_directory(parent, name, DIRECTORY)
+            elif is_apart and self.random.random() < 0.3:
+                cache.exchange(folder.parent, folder.name, parent.parent, parent.name)
             elif folder not in parent.ancestry() and self.random.random() < 0.6:
                 cache.rename(folder.parent, folder.name, parent, name)
             elif folder.parent:
@@ -164,11 +213,40 @@ class Model:
             names = [b"key%d" % number for number in range(self.key_count)]
             assert listed == sorted(name for name in names if self.rig.cache.stat(folder, name))
 
+    def verify_links(self):
+        """Returns how many names lead to a file that has others."""
+        entries = [self.rig.cache.stat(*each) for each in self._known_keys()]
+        counts = Counter(entry.inode for entry in entries if entry and entry.inode)
+        assert all(entry.links == counts.get(entry.inode, 1) for entry in filter(None, entries))
+        return sum(count for count in counts.values() if count > 1)
+
     def after_crash(self):
         assert self._tree() in self.trees
         self.trees = [self._tree()]
         self.crashed = set(self.versions)
         self.verify_all()
+        self.links_seen += self.verify_links()
+
+    def _open(self, folder, name):
+        file = self.rig.cache.open(folder, name)
+        content = file.read(0, file.size_bytes) if file else b""
+        if file:
+            self._check(folder, name, content)
+        return file, content
+
+    def _names_of(self, file):
+        """Unless it has only ever had one."""
+        keys = self._known_keys() if file and file.inode else []
+        return [each for each in keys if self.rig.cache.is_name_of(file, *each)]
+
+    def _known_keys(self):
+        folders = self.rig.engine.tree.by_id
+        return [(folders[its_id], name) for its_id, name in self.versions if its_id in folders]
+
+    def _file_key(self):
+        folders = self.rig.engine.tree.by_id
+        linked = [(folders[each.id], name) for each, name in self.linked if each.id in folders]
+        return self.random.choice(linked) if linked and self.random.random() < 0.4 else self._key()
 
     def _check(self, folder, name, value):
         key = folder.id, name

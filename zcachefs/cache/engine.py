@@ -65,7 +65,7 @@ class Engine:
         self._work_bell = Bell() if run.background else self._behind
         self._departures_told = 0
 
-        self._catalog = Catalog()
+        self._catalog = Catalog(self.counters)
         large_ram_bytes = min(run.ram_bytes // (8 if policy.small_store else 2), 24 * MIB)
         self.file_ram_bytes = min(run.ram_bytes // 8, 32 * MIB)
         zone_count = self.storage.zones.data_zone_count
@@ -83,7 +83,7 @@ class Engine:
             )
         )
         self.stores: list[Store] = [self.large] if small is None else [self.large, small]
-        self.keys = Split(small, self.large, self._catalog)
+        self.keys = Split(small, self.large, self._catalog, self.lock)
         self._pace = Pace(self.storage, self.stores, leads=run.background)
         self._collector_is_behind = self._pace.is_behind
         collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock, self._pace)

@@ -26,6 +26,8 @@ cdef class Keys:
     cpdef Record head(self, uint32_t space, bytes name, bint use)
 
     cpdef Record resolve(self, Record record, bint use)
+
+    @cython.locals(version=uint64_t, inode=uint64_t)
     cpdef entry_of(self, Record head)
 
     @cython.locals(head=Record)

@@ -105,7 +105,9 @@ class Keys:
         return record
 
     def link(self, space: int, name: bytes, inode: int) -> None:
-        self.replace(self.record(space, name, self.chunks.manifest(0, [inode]), flags=CHUNKED))
+        found = self._chunked_head(CHUNK_SPACE, inode, name_of(inode))
+        manifest = self.chunks.manifest(found.version if found else 0, [inode])
+        self.replace(self.record(space, name, manifest, flags=CHUNKED))
 
     def note_hit(self, space: int, name: bytes) -> None:
         """For a request that was answered without `head`."""

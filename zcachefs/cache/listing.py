@@ -1,18 +1,21 @@
 """The files of a directory, in the order of their names' hashes."""
 
+from operator import itemgetter
+
 from zcachefs.cache.attributes import Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.open_files import OpenFiles
-from zcachefs.policies.records import Record
+from zcachefs.policies.catalog import END
 
 Listed = tuple[int, bytes, Entry]
 """A position, a name, and what it leads to."""
 
-END_OF_LISTING = 1 << 64
+END_OF_LISTING = END
+_SLASH = ord("/")
 
 
 def is_file_name(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+    return name not in (b"", b".", b"..") and _SLASH not in name and 0 not in name
 
 
 def batch(files: OpenFiles, folder: Folder, start: int, count: int) -> tuple[list[Listed], int]:
@@ -20,18 +23,17 @@ def batch(files: OpenFiles, folder: Folder, start: int, count: int) -> tuple[lis
     keys, space = files.keys, folder.space
     names = files.names_in(space)  # Before and after, since a file may be opened or closed.
     records, end = files.engine.keys.records(space, start, count)
-    found: dict[int, Record | bytes] = {record.key_hash: record for record in records}
+    found = {}
+    for record in records:
+        if (head := keys.resolve(record, False)) is record:
+            found[record.key_hash] = record.key_hash, record.name, keys.entry_of(record)
+        elif head:
+            names.append(record.name)
     for name in {*names, *files.names_in(space)}:
         if start <= (position := keys.hasher.hash(space, name)) < end:
-            found[position] = name
-    listed = []
-    for position in sorted(found):
-        if isinstance(each := found[position], bytes):
-            name, entry = each, files.stat(space, each)
-        elif (head := keys.resolve(each, False)) is each:
-            name, entry = each.name, keys.entry_of(each)
-        else:
-            name, entry = each.name, files.stat(space, each.name) if head else None
-        if entry and is_file_name(name) and name not in folder.children:
-            listed.append((position, name, entry))
-    return listed, end
+            found.pop(position, None)
+            if entry := files.stat(space, name):
+                found[position] = position, name, entry
+    hidden = folder.children
+    listed = [each for each in found.values() if is_file_name(each[1]) and each[1] not in hidden]
+    return sorted(listed, key=itemgetter(0)), end

@@ -1,19 +1,23 @@
 """Listing without an index.
 
-A small-object store keeps no names in memory. So the first listing makes one pass over it and sorts
-the names it finds into a temporary table, which spills to `$TMPDIR` and then serves every
-directory. New keys are noted meanwhile; when too many are written between two listings the table
-is thrown away, so a cache that nobody lists pays nothing. The table holds candidates only: the
-caller looks each one up.
+A small-object store keeps no names in memory. So the first listing makes one pass over it and files
+what it finds, by directory and by range of hashes, in a temporary table that spills to `$TMPDIR`
+and then serves every directory. Keys that change are noted meanwhile; when too many do between two
+listings the table is thrown away, so a cache that nobody lists pays nothing.
+
+A key that the pass met once, and that the store vouched for, is listed from its *outline*: all of
+its record but the value. Any other is looked up, and so is every key once the store has lost any.
 """
 
+import marshal
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from zcachefs import blocking
+from zcachefs.counters import Counters
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import Record
 
@@ -22,55 +26,81 @@ if TYPE_CHECKING:
 
 Key = tuple[int, int, bytes]
 """Space, hash and name."""
+Outline = tuple[int, int, bytes, int, int, int, bytes]
+"""A key, then its record's value's length, version, expiry and meta."""
+Row = tuple[Any, ...]
+"""Either."""
+Survey = Callable[[], tuple[int, Iterable[Key | Outline]]]
+"""Gives about how many rows there are, and makes the pass."""
 
+END = 1 << 64
 _MOST_NOTED = 1 << 15
+_ROWS_A_STEP = 1 << 14
+_ROWS_A_RANGE = 2048
 _SIGN = 1 << 63
 """SQLite's integers are signed."""
 _SCHEMA = """
     PRAGMA journal_mode = OFF;
     PRAGMA cache_size = -8192;
-    CREATE TABLE keys (space, hash, name, PRIMARY KEY (space, hash)) WITHOUT ROWID;
+    CREATE TABLE found (space, range, rows);
+    CREATE INDEX ranges ON found (space, range);
+    CREATE TABLE noted (space, hash, name, PRIMARY KEY (space, hash)) WITHOUT ROWID;
 """
-_INSERT = "INSERT OR IGNORE INTO keys VALUES (?, ?, ?)"
-_SELECT = "SELECT hash, name FROM keys WHERE space = ? AND hash >= ? ORDER BY hash LIMIT ?"
+_FOUND = "SELECT range, rows FROM found WHERE space = ? AND range >= ? ORDER BY range"
+_NOTED = "SELECT hash, name FROM noted WHERE space = ? AND hash >= ? ORDER BY hash LIMIT ?"
 
 
 class Catalog:
-    def __init__(self) -> None:
+    def __init__(self, counters: Counters) -> None:
+        self._counters = counters
         self._lock = threading.Lock()
         self._table: sqlite3.Connection | None = None
+        self._shift = 0
+        """From a hash to its range."""
         self._room = 0
         """How many more keys to take before so many may be dead that a new pass pays."""
+        self._losses = self._losses_at_pass = 0
         self.noted: deque[Key] | None = None
         """None unless the table is being kept up."""
 
     def note(self, record: Record) -> None:
         """A key was written or moved. Does no I/O."""
+        self.note_key(record.space, record.key_hash, record.name)
+
+    def note_key(self, space: int, key_hash: int, name: bytes) -> None:
         if (noted := self.noted) is not None:
-            noted.append((record.space, record.key_hash, record.name))
+            noted.append((space, key_hash, name))
             if len(noted) > _MOST_NOTED:
                 self.noted = None
+
+    def note_loss(self) -> None:
+        """Keys on the device may have been evicted. Does no I/O."""
+        self._losses += 1
 
     def start_over(self) -> None:
         """Too many have moved to note each. Does no I/O."""
         self.noted = None
 
-    def keys(
-        self, space: int, start: int, count: int, scan: Callable[[], Iterable[Key]]
-    ) -> list[tuple[int, bytes]]:
-        """So many hashes and names from `start` on, in order. `scan` makes a pass if one is due."""
+    def rows(
+        self, space: int, start: int, count: int, survey: Survey
+    ) -> tuple[dict[int, Row], int]:
+        """At least `count`, if there are, by hash: all from `start` to the end that it returns.
+
+        A few may lie outside of those two.
+        """
         import sqlite3
 
         blocking.about_to_block()
         try:
             with self._lock:
-                rows = (
-                    self._current(scan).execute(_SELECT, (space, start - _SIGN, count)).fetchall()
-                )
+                table = self._current(survey)
+                rows, end = self._found(table, space, start, count)
+                noted = table.execute(_NOTED, (space, start - _SIGN, count)).fetchall()
         except sqlite3.Error as error:
             self.noted = None
             raise DeviceError(f"cannot sort a listing in $TMPDIR: {error}") from error
-        return [(key_hash + _SIGN, name) for key_hash, name in rows]
+        rows |= {signed + _SIGN: (space, signed + _SIGN, name) for signed, name in noted}
+        return rows, min(noted[-1][0] + _SIGN + 1, end) if len(noted) == count else end
 
     def close(self) -> None:
         self.noted = None
@@ -78,7 +108,23 @@ class Catalog:
             self._table.close()
         self._table = None
 
-    def _current(self, scan: Callable[[], Iterable[Key]]) -> "sqlite3.Connection":
+    def _all_losses(self) -> int:
+        return self._losses + self._counters.read_errors + self._counters.checksum_errors
+
+    def _found(
+        self, table: "sqlite3.Connection", space: int, start: int, count: int
+    ) -> tuple[dict[int, Row], int]:
+        rows: dict[int, Row] = {}
+        last, is_sound = -1, self._losses_at_pass == self._all_losses()
+        for number, blob in table.execute(_FOUND, (space, start >> self._shift)):
+            if number != last and len(rows) >= count:
+                return rows, number << self._shift
+            last = number
+            for row in marshal.loads(blob):
+                rows[row[1]] = row if is_sound and row[1] not in rows else row[:3]
+        return rows, END
+
+    def _current(self, survey: Survey) -> "sqlite3.Connection":
         import sqlite3
 
         while not (self._table and self._room > 0 and self._take_noted(self._table)):
@@ -86,23 +132,29 @@ class Catalog:
             table = sqlite3.connect("", check_same_thread=False)
             self._table, self._room = table, 0
             table.executescript(_SCHEMA)
-            self.noted, keys = deque(), iter(scan())
-            while self._take_noted(table) and _insert(table, islice(keys, 256)):
-                pass
-            self._room = table.total_changes + _MOST_NOTED
+            self.noted, self._losses_at_pass = deque(), self._all_losses()
+            estimate, found = survey()
+            self._shift = 63 - (estimate // _ROWS_A_RANGE // 2).bit_length()
+            rows, room = iter(found), _MOST_NOTED
+            while self._take_noted(table) and (count := self._file(table, rows)):
+                room += count
+            self._room = room
         return self._table
+
+    def _file(self, table: "sqlite3.Connection", rows: Iterator[Row]) -> int:
+        """The next many. Returns how many."""
+        ranges: defaultdict[tuple[int, int], list[Row]] = defaultdict(list)
+        for row in islice(rows, _ROWS_A_STEP):
+            ranges[row[0], row[1] >> self._shift].append(row)
+        blobs = [(*place, marshal.dumps(its_rows)) for place, its_rows in ranges.items()]
+        table.executemany("INSERT INTO found VALUES (?, ?, ?)", blobs)
+        return sum(map(len, ranges.values()))
 
     def _take_noted(self, table: "sqlite3.Connection") -> bool:
         """False if some were lost."""
-        noted = self.noted
-        if noted:
-            before = table.total_changes
-            _insert(table, [noted.popleft() for _ in range(len(noted))])
-            self._room -= table.total_changes - before
+        if noted := self.noted:
+            keys = [noted.popleft() for _ in range(len(noted))]
+            rows = [(space, key_hash - _SIGN, name) for space, key_hash, name in keys]
+            insert = "INSERT OR IGNORE INTO noted VALUES (?, ?, ?)"
+            self._room -= table.executemany(insert, rows).rowcount
         return self.noted is not None
-
-
-def _insert(table: "sqlite3.Connection", keys: Iterable[Key]) -> bool:
-    rows = [(space, key_hash - _SIGN, name) for space, key_hash, name in keys]
-    table.executemany(_INSERT, rows)
-    return bool(rows)

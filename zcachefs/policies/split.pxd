@@ -1,16 +1,21 @@
 # Types for compiling split.py, which lies on the path of every request.
 
+cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
 from zcachefs cimport blocking
-from zcachefs.policies.records cimport Record
+from zcachefs.policies.records cimport Record, new_record
 from zcachefs.policies.region.store cimport RegionStore
 
 
 cdef class Split:
-    cdef object _small, _catalog
+    cdef object _small, _catalog, _lock
     cdef RegionStore _large
     cdef bint _is_interpreted
 
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef bint put(self, Record record) except -1
+
+    @cython.locals(record=Record, large=RegionStore, records=list, rows=dict, row=tuple)
+    cpdef tuple records(self, uint32_t space, start, count)
+    cdef bint _remove_small(self, uint32_t space, uint64_t key_hash, bytes name, version) except -1

@@ -1,12 +1,18 @@
 """Routes records by size: to a policy's small store, if it has one, or to the region store."""
 
+from collections.abc import Iterable
 from types import FunctionType
 
 from zcachefs import blocking
-from zcachefs.policies.catalog import Catalog
+from zcachefs.locks import Lock
+from zcachefs.policies.catalog import END, Catalog, Key, Outline
 from zcachefs.policies.protocol import SmallStore
-from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.records import CHUNKED, Record, new_record
 from zcachefs.policies.region.store import RegionStore
+from zcachefs.policies.small.runs import pages_read_once
+from zcachefs.policies.small.store import BufferedStore
+
+_KEY_FIELDS = 3
 
 
 class Split:
@@ -16,7 +22,10 @@ class Split:
     the parts of chunked values, which are the keys of space 0.
     """
 
-    def __init__(self, small: SmallStore | None, large: RegionStore, catalog: Catalog) -> None:
+    def __init__(
+        self, small: SmallStore | None, large: RegionStore, catalog: Catalog, lock: Lock
+    ) -> None:
+        self._lock = lock
         self._catalog = catalog
         self._small = small
         self._large = large
@@ -45,31 +54,57 @@ class Split:
                 self._catalog.note(record)
             return replaced
         lane = large.placement.make_room(record, record)  # So nothing fails after the removal.
-        return small.remove(space, key_hash, name, version) | large.placement.place(record, lane)
+        return self._remove_small(space, key_hash, name, version) | large.placement.place(
+            record, lane
+        )
 
     def remove(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
-        if self._is_interpreted:
+        if self._is_interpreted or self._catalog.noted is not None:
             blocking.about_to_interpret()
-        small = self._small if space else None
-        removed = small is not None and small.remove(space, key_hash, name, version)
+        removed = self._remove_small(space, key_hash, name, version)
         return self._large.remove(space, key_hash, name, version) | removed
 
     def records(self, space: int, start: int, count: int) -> tuple[list[Record], int]:
-        """Those of about `count` keys, whose hashes run from `start` to the end that it returns."""
-        large, small = self._large, self._small
+        """Those of about `count` keys, whose hashes run from `start` to the end that it returns.
+
+        A small value may be given as zeros.
+        """
+        large = self._large
         hashes = large.index.hashes(space, start, count)
-        keys = self._catalog.keys(space, start, count, small.keys) if small else []
-        end = hashes[-1] + 1 if len(hashes) == count else 1 << 64
-        end = min(keys[-1][0] + 1, end) if len(keys) == count else end
+        rows, end = (
+            self._catalog.rows(space, start, count, self._survey) if self._small else ({}, END)
+        )
+        end = min(hashes[-1] + 1, end) if len(hashes) == count else end
         records = []
-        for key_hash, name in (dict.fromkeys(hashes) | dict(keys)).items():
-            if key_hash >= end:
-                continue
-            if name is None:
-                record = large.record_of(space, key_hash)
-            else:
-                record = self.get(space, key_hash, name, False)
-            if record is not None:
+        for key_hash in hashes:
+            if key_hash < end and (record := large.record_of(space, key_hash)) is not None:
+                rows.pop(key_hash, None)
+                record.key_hash = key_hash
+                records.append(record)
+        with pages_read_once():
+            for key_hash, row in rows.items():
+                if not start <= key_hash < end:
+                    continue
+                if len(row) > _KEY_FIELDS:
+                    record = new_record(space, key_hash, row[2], bytes(row[3]), row[5], row[6], 0)
+                    record.version = row[4]
+                elif (record := self.get(space, key_hash, row[2], False)) is None:
+                    continue
                 record.key_hash = key_hash
                 records.append(record)
         return records, end
+
+    def _remove_small(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
+        if self._small is None or not space:
+            return False
+        removed = self._small.remove(space, key_hash, name, version)
+        if removed and self._catalog.noted is not None:
+            self._catalog.note_key(space, key_hash, name)
+        return removed
+
+    def _survey(self) -> tuple[int, Iterable[Key | Outline]]:
+        small = self._small
+        assert small is not None
+        with self._lock:
+            estimate = small.stats().objects
+        return estimate, small.survey() if isinstance(small, BufferedStore) else small.keys()

@@ -136,11 +136,8 @@ class Segments:
         table, segment = self.by_region[region_id]
         for _, page in scan_region(self._storage, region_id):
             for record in page.records(self._env.hasher):
-                for slot, number, hash_id in table.choices.candidates(record.key_hash):
-                    at = page_of(record.key_hash, hash_id, segment.page_count)
-                    if (number, at) == (segment.number, page.number):
-                        yield record, self._clear(table, slot, segment)
-                        break
+                if (slot := self._slot_of(record, table, segment, page)) is not None:
+                    yield record, self._clear(table, slot, segment)
 
     def forget(self, region_id: int) -> None:
         table, segment = self.by_region.pop(region_id)
@@ -207,8 +204,20 @@ class Segments:
             table, number, Segment(run, page_count, size_bytes / len(hashes), objects), hashes
         )
 
-    def pages(self) -> Iterator[Page]:
-        return (page for segment in self for page in segment.run.pages(self._storage))
+    def survey(self) -> Iterator[tuple[Record, bool]]:
+        """Every record, with whether an entry leads to it."""
+        for table in self.tables:
+            for segment in list(table.segments.values()):
+                for page in segment.run.pages(self._storage):
+                    for record in page.records(self._env.hasher):
+                        yield record, self._slot_of(record, table, segment, page) is not None
+
+    def _slot_of(self, record: Record, table: Table, segment: Segment, page: Page) -> int | None:
+        for slot, number, hash_id in table.choices.candidates(record.key_hash):
+            at = page_of(record.key_hash, hash_id, segment.page_count)
+            if number == segment.number and at == page.number:
+                return slot
+        return None
 
     def _clear(self, table: Table, slot: int, segment: Segment) -> bool:
         before = table.choices.count

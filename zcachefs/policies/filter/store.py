@@ -13,7 +13,6 @@ from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, Stor
 from zcachefs.policies.records import TOMBSTONE, Record, decode
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
-from zcachefs.policies.small.pages import Page
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.units import GIB, KIB
@@ -79,6 +78,7 @@ class FilterStore(BufferedStore):
         return Verdict.DROP
 
     def forget(self, region: Region) -> None:
+        self._env.catalog.note_loss()
         if region.id in self._segments.by_region:
             before = min(each.run.serial for each in self._segments)
             self._segments.forget(region.id)
@@ -203,8 +203,8 @@ class FilterStore(BufferedStore):
                     self._classifier.note_read(record, packed)
         return record
 
-    def _pages(self) -> Iterator[Page]:
-        return self._segments.pages()
+    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
+        return self._segments.survey()
 
     def _new_batch(self) -> Batch:
         return Batch(self._batch_bytes, self._batch_bytes // 256, 0, features.SIZE_BYTES)

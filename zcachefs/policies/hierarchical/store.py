@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, repeat
 
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable, Waiting
@@ -14,7 +14,7 @@ from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, Stor
 from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
 from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
-from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
+from zcachefs.policies.small.pages import PAYLOAD_BYTES
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.store import BufferedStore
@@ -116,6 +116,7 @@ class HierarchicalStore(BufferedStore):
     def forget(self, region: Region) -> None:
         if slot := self._sets.by_region.get(region.id):
             self._sets.forget(slot)
+            self._env.catalog.note_loss()
 
     def snapshot_bytes(self) -> int:
         buffered = self._voids.entry_count + sum(batch.count for batch in self._batches)
@@ -234,17 +235,23 @@ class HierarchicalStore(BufferedStore):
                 return found[0]
         return None
 
-    def _pages(self) -> Iterator[Page]:
+    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
         """In the direction in which objects move."""
-        for segment in list(self._log.segments.values()):
-            yield from segment.run.pages(self._storage)
-        lanes = self._shape.lanes
+        hasher, lanes, segments_of = self._env.hasher, self._shape.lanes, self._log.index.segments
+        is_whole = all(
+            each.run.is_whole(self._storage) for each in list(self._log.segments.values())
+        )
+        for segment_id, segment in list(self._log.segments.items()):
+            for page in segment.run.pages(self._storage):
+                for each in page.records(hasher):
+                    yield each, is_whole and segment_id in segments_of(each.key_hash, False)
         for hot in range(0, self._shape.set_count * lanes, lanes):
             changes = -1
             while changes != self._changes:
                 changes = self._changes
                 pages = [self._sets.page_of(subset) for subset in range(hot, hot + lanes)]
-            yield from filter(None, pages)
+            for page in filter(None, pages):
+                yield from zip(page.records(hasher), repeat(is_whole))
 
     def _new_batch(self) -> Batch:
         return Batch(self._batch_bytes, self._batch_bytes // 256)
@@ -254,6 +261,7 @@ class HierarchicalStore(BufferedStore):
 
     def _note_change(self) -> None:
         self._changes += 1
+        self._env.catalog.note_loss()
 
     def _is_full(self) -> bool:
         live_bytes = sum(slot.live_bytes for slot in self._sets.by_region.values())

@@ -1,7 +1,8 @@
 """A manifest is the value of a chunked value's record: its size, then its parts' ids as runs.
 
 Parts are the records of space 0. A *chunk* is one that is written once. An *inode* is one that is a
-manifest itself, of a file that has hard links; each *link* is a manifest of that one part.
+manifest itself, of a file that has hard links; each *link* is a manifest of that one part. In
+place of a size, a link has the version that its inode had then.
 """
 
 import struct

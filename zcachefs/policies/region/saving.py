@@ -7,8 +7,8 @@ from itertools import chain, islice, takewhile
 from typing import Any
 
 from zcachefs.policies.protocol import Environment, Recovered
-from zcachefs.policies.records import CHUNKED
-from zcachefs.policies.region import lending
+from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.region import lending, manifests
 from zcachefs.policies.region.buffer import WriteBuffer
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.region.forecast import amount
@@ -81,8 +81,17 @@ class Saving:
             index.remove(space, key_hash)
         lending.replay(recovered.lent, index, homes)
         doubted |= self._catch_up(recovered, indexed)
-        for whole in self.wholes.read(doubted):
-            self.wholes.settle(whole.head)
+        for head, _ in self.wholes.read(doubted):
+            if self._has_outrun_its_inode(head):
+                index.remove(head.space, head.key_hash)
+            else:
+                self.wholes.settle(head)
+
+    def _has_outrun_its_inode(self, head: Record) -> bool:
+        """A power cut can keep a link, and lose the change to its file that came before."""
+        inode = manifests.inode_of(head)
+        found = self.wholes.read([(CHUNK_SPACE, inode)] if inode else [])
+        return any(each.head.version < manifests.value_bytes(head) for each in found)
 
     def _load(self, state: Any, section: Iterator[bytes], homes: Homes) -> Keys:
         """Returns the chunked values that had a part in a region that has gone since."""

@@ -8,7 +8,8 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, repeat
+from operator import attrgetter
 
 from zcachefs.gc.owner import freshness
 from zcachefs.policies.lifetimes import Lifetimes
@@ -22,7 +23,6 @@ from zcachefs.policies.setgroup.pool import Pool
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
-from zcachefs.policies.small.pages import Page
 from zcachefs.policies.small.runs import RECORDS, Run, fresh_runs
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
@@ -121,6 +121,7 @@ class SetGroupStore(BufferedStore):
         return costs
 
     def forget(self, region: Region) -> None:
+        self._env.catalog.note_loss()
         if self._lasting.forget(region):
             self._evicting = True
         elif not self._brief.forget(region):
@@ -250,9 +251,12 @@ class SetGroupStore(BufferedStore):
         seen[key_hash] = name, group, expires_ms
         return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
 
-    def _pages(self) -> Iterator[Page]:
-        groups = [group for pool in self._pools for group in pool.groups]
-        return (page for group in groups for page in group.run.pages(self._storage))
+    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
+        is_found = True  # Up to a group that has lost pages, at which a lookup may stop.
+        for run in sorted(self._runs(), key=attrgetter("serial"), reverse=True):
+            is_found = is_found and run.is_whole(self._storage)
+            for page in run.pages(self._storage):
+                yield from zip(page.records(self._env.hasher), repeat(is_found))
 
     def _new_batch(self) -> Batch:
         batch = self._layout.new_batch()

@@ -3,6 +3,8 @@
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -23,15 +25,31 @@ BYTES_A_REGION = 260
 _EXTENT_BYTES = 512 * KIB
 _SCAN_PAGES = 64
 
+_read_pages: ContextVar[dict[tuple[int, int], Page] | None] = ContextVar("pages", default=None)
+
+
+@contextmanager
+def pages_read_once() -> Iterator[None]:
+    """For this thread's lookups of keys with nearby hashes, which often share a page."""
+    token = _read_pages.set({})
+    try:
+        yield
+    finally:
+        _read_pages.reset(token)
+
 
 def read_page(storage: ZStorage, region_id: int, index: int) -> Page | None:
     """None if it is gone or damaged."""
+    if (known := _read_pages.get()) and (page := known.get((region_id, index))):
+        return page
     data = storage.read(region_id, index * PAGE_BYTES, PAGE_BYTES)
     if data is None:
         return None
     page = decode_page(data, 0, storage.salt)
     if page is None:
         storage.report_damage(region_id, index * PAGE_BYTES)
+    elif known is not None:
+        known[region_id, index] = page
     return page
 
 
@@ -69,6 +87,10 @@ class Run:
 
     def pages(self, storage: ZStorage) -> Iterator[Page]:
         return (page for region in self.regions for _, page in scan_region(storage, region))
+
+    def is_whole(self, storage: ZStorage) -> bool:
+        regions = filter(None, map(storage.zmap.get, self.regions))
+        return sum(region.length for region in regions) == self.page_count * PAGE_BYTES
 
     def state(self) -> list[Any]:
         return [self.serial, self.tick, self.regions, self.starts.tolist(), self.end]

@@ -8,13 +8,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
 from zcachefs.gc.owner import Verdict
-from zcachefs.policies.catalog import Key
+from zcachefs.policies.catalog import Key, Outline
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered
 from zcachefs.policies.records import CHUNK_SPACE, STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
 from zcachefs.policies.small.idleness import Idleness
 from zcachefs.policies.small.packing import LAST_HASH, slices_of
-from zcachefs.policies.small.pages import MAX_RECORD_BYTES, Page
+from zcachefs.policies.small.pages import MAX_RECORD_BYTES
 from zcachefs.policies.small.runs import Run
 from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
@@ -70,8 +70,11 @@ class BufferedStore(ABC):
         """The newest record of a key, wherever it is, even a tombstone or a void one."""
 
     @abstractmethod
-    def _pages(self) -> Iterable[Page]:
-        """One pass over the device."""
+    def _surveyed(self) -> Iterable[tuple[Record, bool]]:
+        """One pass over the device. True where a lookup comes to the record, if to no newer one.
+
+        The store calls `Catalog.note_loss` whenever that may have ceased to be so.
+        """
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool = True) -> Record | None:
         void_below = self._voids.version(key_hash)  # First: it is lifted once the old one has gone.
@@ -108,11 +111,20 @@ class BufferedStore(ABC):
         return must_journal
 
     def keys(self) -> Iterator[Key]:
+        return (row[:3] for row in self.survey())
+
+    def survey(self) -> Iterator[Key | Outline]:
+        """As `keys`, with an outline where that saves a lookup. Tombstones come too."""
         for batch in list(self._batches):
             for records in slices_of(batch):
-                yield from _keys_of(records)
-        for page in self._pages():
-            yield from _keys_of(page.records(self._env.hasher))
+                yield from [(each.space, each.key_hash, each.name) for each in records]
+        void_below = self._voids.version
+        for each, is_found in self._surveyed():
+            key = each.space, each.key_hash, each.name
+            if is_found and not each.flags & TOMBSTONE and each.version >= void_below(key[1]):
+                yield (*key, len(each.value), each.version, each.expires_ms, each.meta)
+            else:
+                yield key
 
     def drop_space(self, space: int) -> None:
         for batch in self._batches:
@@ -202,9 +214,3 @@ class BufferedStore(ABC):
         while start <= LAST_HASH and (found := self._voids.between(start, LAST_HASH, 1024)):
             yield from found
             start = found[-1][0] + 1
-
-
-def _keys_of(records: list[Record]) -> list[Key]:
-    return [
-        (each.space, each.key_hash, each.name) for each in records if not each.flags & TOMBSTONE
-    ]
