@@ -1,6 +1,7 @@
 """A small cache on a `FaultyDevice`, with a clock and background work that the test drives."""
 
 import stat
+from contextlib import contextmanager
 from dataclasses import replace
 from random import Random
 from typing import NamedTuple
@@ -102,6 +103,14 @@ class Rig:
             self.cache.rename(folder, temporary, folder, name)
             file = self.cache.open(folder, name, use=False)
             file.update(mode=stat.S_IFREG | 0o444)
+            file.release()
+
+    @contextmanager
+    def opened(self, name):
+        file = self.cache.open(self.cache.root, name, use=False)
+        try:
+            yield file
+        finally:
             file.release()
 
     def names(self, folder=None):

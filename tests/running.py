@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from textwrap import dedent
 
 from tests.tools import need, run
 from zcachefs.service.client import Client
@@ -17,6 +18,13 @@ COMMAND = str(Path(sys.executable).parent / "zcachefs")
 
 def zcachefs(*arguments, **options):
     return run(COMMAND, *arguments, **options)
+
+
+def patched(statements):
+    """The command, after those."""
+    imports = "import sys, zcachefs.cli, zcachefs.cache.files, zcachefs.fuse.kernel"
+    code = f"{imports}\n{dedent(statements)}\nsys.exit(zcachefs.cli.main())"
+    return sys.executable, "-c", code
 
 
 def refusal(*arguments, **options):

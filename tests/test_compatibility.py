@@ -103,6 +103,26 @@ def test_and_is_of_today_s_format_afterwards(image, tmp_path):
         assert [Superblock.decode(page, "").version for page in pages] == [FORMAT_VERSION] * 2
 
 
+@pytest.mark.parametrize("image", sorted(HERE.glob("*-stopped.xz")), ids=lambda image: image.stem)
+def test_its_files_take_links_and_attributes_and_keep_their_numbers(image, tmp_path):
+    (tmp_path / "image").write_bytes(lzma.decompress(image.read_bytes()))
+    names, numbers = (b"key1", b"large", b"chunked", b"empty"), []
+    for suffix in (b"", b" too"):
+        cache = open_cache(str(tmp_path / "image"), FormatOptions(), RUN)
+        for name in names:
+            file = cache.open(cache.root, name + suffix)
+            numbers.append(file.attributes.number)
+            if suffix:
+                found = file.read(0, file.size_bytes), file.links, file.xattrs()
+                assert found == (VALUES[name], 2, {b"user.name": name})
+            else:
+                file.set_xattr(b"user.name", name)
+                cache.link(file, cache.root, name + b" too")
+            file.release()
+        cache.close()
+    assert numbers[:4] == numbers[4:] == list(dict.fromkeys(numbers))
+
+
 @pytest.mark.parametrize("name", ["1-region-stopped", "1-region-crashed", "1-setgroup-crashed"])
 def test_a_power_cut_during_the_migration_loses_nothing(make_rig, name):
     image = lzma.decompress((HERE / f"{name}.xz").read_bytes())

@@ -21,6 +21,26 @@ def make(rig, *path):
     return folder
 
 
+def test_their_extended_attributes_count_towards_the_limit(make_rig):
+    rig = make_rig()
+    for number in range(200):
+        rig.cache.set_directory_xattr(make(rig, b"%d" % number), b"user.big", bytes(4000))
+    assert 10 < len(rig.engine.tree.by_id) < 40
+
+
+def test_one_that_goes_takes_its_files_other_names_along_unless_they_are_open(make_rig):
+    rig = make_rig()
+    files = {}
+    for name in (b"closed", b"open"):
+        rig.write_file(name, b"value")
+        files[name] = rig.cache.open(rig.cache.root, name)
+        rig.cache.link(files[name], make(rig, name + b" folder"), b"link")
+    files[b"closed"].release()
+    for number in range(2 * LIMIT):
+        rig.set(b"key", b"", make(rig, b"%d" % number))
+    assert (rig.names(), files[b"open"].links) == ([b"open"], 2)
+
+
 @pytest.mark.sampled
 def test_a_directory_for_each_entry_goes_on_for_ever(rig):
     for number in range(3 * LIMIT):

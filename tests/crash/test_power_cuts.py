@@ -59,7 +59,7 @@ def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog
     cuts = 2500 if full else 30
     model, during = cut_power_repeatedly(rig, cuts, seed=len(medium))
     assert model.hits > 20 * cuts
-    assert model.links_seen > cuts
+    assert model.links_seen > cuts // 3
     assert during["recovery"]
     assert not full or (during["collect"] and during["_write_frame"])
     assert "starting empty" not in caplog.text

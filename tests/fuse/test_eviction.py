@@ -1,13 +1,11 @@
 import errno
 import os
-import sys
-import threading
 from random import Random
 
 import pytest
 
 from tests.rig import value_of
-from tests.running import wait_until
+from tests.running import patched, wait_until
 from zcachefs.units import KIB, MIB
 
 
@@ -30,36 +28,6 @@ def test_evicted_files_vanish_from_stat_ls_and_open_alike(services):
     assert (mount.path / names[0]).read_text() == "again"
 
 
-def test_a_name_that_is_replaced_again_and_again_always_reads_whole(services):
-    mount, done, seen = services.mount(), threading.Event(), set()
-    target = mount.path / "target"
-    target.write_bytes(value_of(0, 140_000))
-
-    def read():
-        while not done.is_set():
-            try:
-                value = target.read_bytes()
-            except OSError as error:
-                if error.errno == errno.ESTALE:  # It was replaced twice during the open.
-                    continue
-                raise
-            seen.add(value == value_of(int(value[1 : value.index(b">")]), 140_000))
-
-    reader = threading.Thread(target=read)
-    reader.start()
-    for number in range(1, 300):
-        (mount.path / "new").write_bytes(value_of(number, 140_000))
-        os.rename(mount.path / "new", target)
-    done.set()
-    reader.join()
-    assert seen == {True}
-
-
-def patched(statement):
-    code = f"import sys, zcachefs.cli, zcachefs.cache.files, zcachefs.fuse.kernel; {statement}"
-    return sys.executable, "-c", f"{code}; sys.exit(zcachefs.cli.main())"
-
-
 def test_a_bug_in_a_handler_is_eio_and_the_mount_lives(services):
     mount = services.mount(command=patched("zcachefs.cache.files.OpenFile.truncate = None"))
     (mount.path / "a").write_text("a")
@@ -76,8 +44,10 @@ def test_files_beyond_the_inode_table_work_as_well(services):
     names = [f"file{number}" for number in range(1200)]
     for name in names:
         (mount.path / name).write_text(name)
+    numbers = {name: (mount.path / name).stat().st_ino for name in names}
     mount.restart()
-    assert sorted(os.listdir(mount.path)) == sorted(names)
+    listed = {entry.name: entry.inode() for entry in os.scandir(mount.path)}
+    assert listed == numbers
     assert all((mount.path / name).read_text() == name for name in names)
 
 

@@ -41,18 +41,26 @@ def tree(tmp_path_factory):
         path.write_bytes(random.randbytes(random.choice([0, 10, 300, 3000, 200_000])))
         path.chmod(random.choice([0o600, 0o644, 0o755]))
         os.utime(path, ns=(0, 1_500_000_000_123_456_789 + number))
+        if number % 5 == 0:
+            os.link(path, root / f"d{number % 4}" / f"hard {number}")
+        if number % 4 == 0:
+            for each in (path, path.parent):
+                os.setxattr(each, "user.tag", random.randbytes(number * 20))
     (root / "link").symlink_to("d0/e0/file 0")
+    os.mkfifo(root / "fifo")
     return root
 
 
-def test_copies_are_faithful(here, tree):
+def test_copies_are_faithful(here, tree, tmp_path):
     tool("rsync")
-    describe = "find . -printf '%p %y %m %U %T@ %l\\n' | sort"
-    shell(f"cp -a {tree} cp; rsync -a {tree}/ rsync; mkdir tar", here)
-    shell(f"tar -C cp --format=posix -cf - . | tar -C tar -xf -; diff -r {tree} tar", here)
-    assert shell(f"rsync -aic {tree}/ rsync; rsync -ai {tree}/ cp", here) == ""
+    describe = "find . -printf '%p %y %m %U %T@ %l\\n' -type f -printf '%p %n\\n' | sort"
+    shell(f"cp -a {tree} cp; rsync -aHX {tree}/ rsync; mkdir tar", here)
+    shell("tar --xattrs -C cp -cf - . | tar --xattrs -C tar -xpf -", here)
+    shell(f"cp -a {tree} {tmp_path}/spare; mv {tmp_path}/spare mv", here)
+    for copy in ("cp", "rsync", "tar", "mv"):
+        assert shell(f"rsync -aHXic {tree}/ {copy}", here) == ""
     assert shell(describe, here / "cp") == shell(describe, tree)
-    assert shell("rm -rf cp rsync tar; ls -a", here) == ".\n..\n"
+    assert shell("rm -rf cp rsync tar mv; ls -a", here) == ".\n..\n"
 
 
 def test_git_sqlite_and_sed(here):
@@ -60,6 +68,7 @@ def test_git_sqlite_and_sed(here):
     script = """
         git init -q; seq 100 > a; git add a; git -c user.name=a -c user.email=a@b commit -qm one
         sed -i s/50/fifty/ a; git status --short; git checkout -q a; git gc -q; git fsck
+        git clone -q --local . clone; git -C clone fsck; stat -c %h clone/.git/objects/pack/*.pack
         for mode in delete wal; do
             sqlite3 $mode.db "pragma journal_mode=$mode; create table t(x);
                 insert into t select randomblob(500) from generate_series(1, 900);
@@ -67,7 +76,7 @@ def test_git_sqlite_and_sed(here):
             sqlite3 $mode.db "pragma integrity_check; select count(*) from t"
         done
     """
-    assert shell(script, here).split() == ["M", "a", "ok", "300", "ok", "300"]
+    assert shell(script, here).split() == ["M", "a", "2", "ok", "300", "ok", "300"]
 
 
 def test_appends_from_several_processes_all_land(here):

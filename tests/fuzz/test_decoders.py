@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from trio.testing import memory_stream_pair
 
 from tests.model import Model
-from tests.rig import VARIANTS, Rig
-from zcachefs.cache import restart
+from tests.rig import FILE, VARIANTS, Rig
+from zcachefs.cache import restart, xattrs
+from zcachefs.cache.attributes import Attributes, split_meta
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DamageError, FormatError
 from zcachefs.memcached.admin import Admin
@@ -89,6 +90,10 @@ def test_records(changes, number):
     with suppress(DamageError):
         pending.decode(data)
     pending.Pending().adopt(mutated(PENDING, changes), 1)
+    meta = mutated(FILE.replace(number=5, ttl_ms=9).encode(), changes)[:number]
+    assert Attributes.decode(Attributes.decode(meta).encode()).uid == Attributes.decode(meta).uid
+    split_meta(meta)
+    xattrs.decode(data)
 
 
 @fuzz

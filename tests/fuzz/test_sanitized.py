@@ -10,7 +10,7 @@ from tests.tools import run
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 # Without --full, only those that walk lengths that they were given.
-DECODERS = {"records", "buffer", "pages", "pending", "parser", "ribbon", "fences"}
+DECODERS = {"records", "buffer", "pages", "pending", "parser", "ribbon", "fences", "attributes"}
 
 
 def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):

@@ -19,7 +19,7 @@ SMALL, LARGE, CHUNKED = 200, 5000, 50_000
 def test_agrees_with_a_dict_through_eviction_gc_and_restarts(rig, kind, full):
     model = kind(rig, seed=1)
     for _ in range(20 if full else 3):
-        for number in range(900):
+        for number in range(1100):
             model.step()
             if full or number % 10 == 0:
                 rig.check_invariants()

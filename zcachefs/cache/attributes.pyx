@@ -17,9 +17,10 @@ cdef enum:
     OLD_FULL_BYTES = 30
     PERMISSIONS = 0o7777
     MARK = 0xF000  # Where format 1 has the file's type, which is never this.
-    FIELDS = 11
+    FIELDS = 12
     LEAST_FIELDS = 4
     FIXED_BYTES = 10
+    NS_A_MS = 1_000_000
 
 
 cdef inline uint64_t zigzag(uint64_t difference) noexcept:
@@ -28,11 +29,6 @@ cdef inline uint64_t zigzag(uint64_t difference) noexcept:
 
 cdef inline uint64_t unzigzag(uint64_t number) noexcept:
     return number >> 1 ^ -(number & 1)
-
-
-cdef inline uint64_t number_near(int64_t time_ns) noexcept:
-    """Sequence numbers keep pace with the clock, so their distance from this is short."""
-    return <uint64_t>(time_ns // 1_000_000_000) << 24
 
 
 cdef inline bint is_file(bytes meta) noexcept:
@@ -85,9 +81,10 @@ cdef class Attributes:
         cdef uint64_t[FIELDS] fields = [
             self.uid,
             self.gid ^ self.uid,
-            self.number and zigzag(self.number - number_near(self.ctime_ns)) + 1,
-            zigzag(<uint64_t>self.atime_ns - self.mtime_ns),
+            self.number,
+            zigzag(self.atime_ns // NS_A_MS - self.mtime_ns // NS_A_MS),
             zigzag(<uint64_t>self.ctime_ns - self.mtime_ns),
+            zigzag(self.atime_ns % NS_A_MS),
             (self.mode & S_IFMT ^ S_IFREG) >> 12,
             self.ttl_ms,
             self.rdev,
@@ -141,12 +138,12 @@ cdef void read_file(Attributes self, bytes meta) noexcept:
         at = get_varint(at, start + len(meta), &fields[index])
     self.mtime_ns = fixed_at(meta, 2, 8)
     self.uid, self.gid = fields[0], fields[0] ^ fields[1]
-    self.atime_ns = self.mtime_ns + unzigzag(fields[3])
+    self.number = fields[2]
+    self.atime_ns = (self.mtime_ns // NS_A_MS + unzigzag(fields[3])) * NS_A_MS + unzigzag(fields[5])
     self.ctime_ns = self.mtime_ns + unzigzag(fields[4])
-    self.number = fields[2] and number_near(self.ctime_ns) + unzigzag(fields[2] - 1)
-    self.mode = fixed_at(meta, 0, 2) & PERMISSIONS | (fields[5] << 12 ^ S_IFREG) & S_IFMT
-    self.ttl_ms, self.rdev, self.client_flags = fields[6], fields[7], fields[8]
-    self.token, self.state = fields[9], fields[10]
+    self.mode = fixed_at(meta, 0, 2) & PERMISSIONS | (fields[6] << 12 ^ S_IFREG) & S_IFMT
+    self.ttl_ms, self.rdev, self.client_flags = fields[7], fields[8], fields[9]
+    self.token, self.state = fields[10], fields[11]
 
 
 cdef uint32_t owner = geteuid(), group = getegid()

@@ -60,9 +60,10 @@ class OpenFiles:
             return found
 
     def create(self, folder: Folder, name: bytes, attributes: Attributes) -> OpenFile:
-        """In place of whatever is there."""
+        """In place of whatever is there. Its first atime is in whole ms, which packs small."""
         self.keys.remove(folder.space, name)
-        attributes = attributes.replace(number=self.engine.sequence.take())
+        atime_ns = attributes.atime_ns // 10**6 * 10**6
+        attributes = attributes.replace(number=self.engine.sequence.take(), atime_ns=atime_ns)
         return OpenFile(self, folder, name, Entry(0, attributes), array("Q"))
 
     def attach(self, file: OpenFile, folder: Folder, name: bytes) -> None:

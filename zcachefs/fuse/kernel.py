@@ -6,7 +6,6 @@ import threading
 import time
 from contextlib import suppress
 from itertools import islice
-from queue import SimpleQueue
 
 import pyfuse3
 from pyfuse3 import EntryAttributes
@@ -15,6 +14,7 @@ from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes
+from zcachefs.fuse.withdrawals import Withdrawals
 
 _DIRECTORY_SECONDS = 300
 _FILE_SECONDS = 1.0
@@ -30,11 +30,7 @@ _TRIM_BATCH = 512
 
 
 class KernelCache:
-    """Taking attributes back needs no lock in the kernel, so it is done at once, from any thread.
-
-    Taking a name back locks its directory, which a request that we have yet to answer may hold. So
-    a thread of its own does that.
-    """
+    """Taking attributes back needs no lock in the kernel, so any thread does it at once."""
 
     def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
         self._namespace = namespace
@@ -43,11 +39,7 @@ class KernelCache:
         self._trusted_before: set[int] = set()
         """Between them, every file whose attributes the kernel may still believe."""
         self._rotate_at = 0.0
-        self._names: SimpleQueue[tuple[int, bytes, bool] | None] = SimpleQueue()
-        """To be taken back; each with whether that is only to save memory."""
-        self.spared: dict[int, float] = {}
-        """Until when a directory is not trimmed: lookups would queue behind that, for its lock."""
-        self._thread = threading.Thread(target=self._drop_names, name="zcachefs-invalidate")
+        self.withdrawals = Withdrawals()
         self._trim_credit = 0
         self._name_only = EntryAttributes()
         self._name_only.entry_timeout = self._name_only.attr_timeout = 0
@@ -57,17 +49,16 @@ class KernelCache:
 
     def start(self) -> None:
         self._running = True
-        self._thread.start()
+        self.withdrawals.start()
         self._namespace.eviction_listeners.append(self._distrust_all)
         self._namespace.change_listeners.append(self._changed)
         self._namespace.pruning.listeners.append(self._pruned)
 
     def stop(self) -> None:
-        """Waits for the kernel, which may be waiting for us: requests must still be answered."""
+        """Requests must still be answered meanwhile."""
         with self._lock:
             self._running = False
-        self._names.put(None)
-        self._thread.join()
+        self.withdrawals.stop()
 
     def of_folder(self, folder: Folder) -> EntryAttributes:
         reply = self._reply(folder.id, folder.attributes, 4096)
@@ -111,13 +102,19 @@ class KernelCache:
         if not self.is_crowded:
             return
         self._trim_credit += 2
-        if self._trim_credit >= _TRIM_BATCH and self._names.qsize() < _MOST_INODES:
+        if self._trim_credit >= _TRIM_BATCH and self.withdrawals.surplus_count < _MOST_INODES:
             self._trim_credit = 0
             for inode in list(islice(self._inodes, _TRIM_BATCH)):
                 keys = self._inodes.retire(inode)
                 if not (inode.file and stat.S_ISREG(inode.file.attributes.mode)):
-                    for key in keys:
-                        self._names.put((*key, True))
+                    self.withdrawals.add_surplus(keys)
+
+    async def unname(self, inode: Inode) -> None:
+        """For a file that has lost its names while open. Returns once the kernel knows."""
+        self.distrust(inode.number)
+        if inode.is_trusted:
+            self.withdrawals.add_wrong(key := (inode.folder.id, inode.name))
+            await self.withdrawals.wait_for(key, inode.trusted_until)
 
     def distrust(self, number: int) -> None:
         with self._lock:
@@ -154,18 +151,11 @@ class KernelCache:
             self._inodes.unsettle(folder, name)
             self.distrust(inode.number)
             if inode.is_trusted:  # If it is open, it goes on answering.
-                self._names.put((folder.id, name, False))
+                self.withdrawals.add_wrong((folder.id, name))
 
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)
-        self._names.put((parent.id, folder.name, False))
-
-    def _drop_names(self) -> None:
-        while (item := self._names.get()) and self._running:
-            folder_id, name, is_optional = item
-            if not (is_optional and time.monotonic() < self.spared.get(folder_id, 0)):
-                with suppress(OSError):
-                    pyfuse3.invalidate_entry(folder_id, name)
+        self.withdrawals.add_wrong((parent.id, folder.name))
 
 
 def _node_id_of(reply: EntryAttributes) -> ctypes.c_uint64 | None:

@@ -43,10 +43,10 @@ class Listing:
         self._cookie = self._end = 0
         self._fetched_at = 0
         self._batch = _FIRST_BATCH
-        kernel.spared[folder.id] = time.monotonic() + _SOON_SECONDS
+        kernel.withdrawals.spared[folder.id] = time.monotonic() + _SOON_SECONDS
 
     def close(self) -> None:
-        self._kernel.spared.pop(self._folder.id, None)
+        self._kernel.withdrawals.spared.pop(self._folder.id, None)
 
     async def read(self, cookie: int, token: ReaddirToken) -> None:
         if cookie < _FIRST_FILE_COOKIE and not self._reply_directories(cookie, token):
@@ -62,11 +62,11 @@ class Listing:
         """The first may take a pass over the device, and the kernel has locked the directory."""
         namespace, folder = self._namespace, self._folder
         self._fetched_at = namespace.changes
-        self._kernel.spared[folder.id] = math.inf
+        self._kernel.withdrawals.spared[folder.id] = math.inf
         try:
             found, self._end = await call(namespace.list_from, folder, self._end, self._batch)
         finally:
-            self._kernel.spared.pop(folder.id, None)
+            self._kernel.withdrawals.spared.pop(folder.id, None)
         self._ahead += found
         self._batch = min(2 * self._batch, _LARGEST_BATCH)
 

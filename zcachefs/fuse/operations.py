@@ -125,7 +125,9 @@ class Operations(MetadataOperations):
         try:
             await call(handle.file.commit)
         finally:
-            if not handle.file.version:  # It was refused, or has failed.
+            if handle.file.failure:
+                await self.kernel.unname(handle.inode)
+            elif handle.file.refused:
                 self.kernel.distrust(handle.inode.number)
 
     async def _drop_privileges(self, node: Inode, file: OpenFile, writer: Writer) -> None:

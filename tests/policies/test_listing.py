@@ -1,0 +1,55 @@
+"""A listing that spares itself lookups still says just what they would."""
+
+import pytest
+
+from tests.rig import VARIANTS, value_of
+from zcachefs.units import MIB
+
+pytestmark = pytest.mark.parametrize(
+    "variant", [each for each in VARIANTS if each.policy != "region"], ids=str
+)
+
+
+def listed(rig):
+    entries = rig.cache.entries(rig.cache.root)
+    return {name: (entry.version, entry.size_bytes) for _, name, entry in entries}
+
+
+def looked_up(rig):
+    names = (b"churn%d" % number for number in range(1, rig.churned + 1))
+    found = {name: rig.cache.stat(rig.cache.root, name) for name in names}
+    return {name: (each.version, each.size_bytes) for name, each in found.items() if each}
+
+
+def test_it_looks_few_keys_up(rig, monkeypatch):
+    rig.churn(2 * MIB, 200)
+    rig.restart()
+    expected, small, peeks = looked_up(rig), rig.engine.stores[1], []
+    peek = small.peek
+    monkeypatch.setattr(small, "peek", lambda *key: peeks.append(key) or peek(*key))
+    assert listed(rig) == expected
+    assert len(peeks) < len(expected) / 2
+
+
+def test_it_follows_changes_before_and_after_the_pass(rig):
+    rig.churn(MIB, 200)
+    for start in (1, 500):
+        for number in range(start, start + 300, 3):
+            rig.delete(b"churn%d" % number)
+            rig.set(b"churn%d" % (number + 1), value_of(number, 100))
+            rig.set(b"churn%d" % (number + 2), value_of(number, 5000))
+            rig.delete(b"churn%d" % (number + 2 * (number % 2)))
+        rig.churn(MIB // 4, 200)
+        assert listed(rig) == looked_up(rig)
+
+
+def test_it_follows_evictions_and_a_crash(rig):
+    rig.churn(9 * MIB, 900)
+    for step in (rig.settle, rig.settle, rig.crash):
+        assert listed(rig) == looked_up(rig)
+        rig.churn(MIB, 900)
+        for number in range(rig.churned - 3000, rig.churned - 2000, 7):
+            rig.delete(b"churn%d" % number)
+        rig.cache.sync()
+        step()
+    assert listed(rig) == looked_up(rig)
