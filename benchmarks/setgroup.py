@@ -1,12 +1,9 @@
 """The setgroup policy beside Nemo. `large` is the first table at ten times the size and RAM."""
 
-import subprocess
-import threading
 import time
-from random import Random
 
 from benchmarks import tiny
-from benchmarks.harness import COMMAND, Run, chosen, play_all, resident_mib, running, scratch, table
+from benchmarks.harness import Run, chosen, play_all, scratch, table
 from zcachefs import Cache
 
 LAYOUTS = ("sets", "packed")
@@ -86,33 +83,6 @@ def groups() -> None:
     table("A miss at 256 MiB", ["--ram", "set-groups", "index bits", "reads", "microseconds"], rows)
 
 
-def listing() -> None:
-    with scratch() as folder:
-        with Cache(folder / "c", size="512M", ram="16M", policy="setgroup") as cache:
-            for number in range(1_000_000):
-                cache.set(b"file%d" % number, b"%100d" % number)
-        with running(
-            COMMAND, "mount", "--foreground", folder / "c", folder / "m", "--ram=16M"
-        ) as mount:
-            waits, done, random = [], threading.Event(), Random(1)
-
-            def read() -> None:
-                while not done.wait(0.01):
-                    number, started = random.randrange(1_000_000), time.perf_counter()
-                    assert (folder / "m" / f"file{number}").read_bytes() == b"%100d" % number
-                    waits.append(time.perf_counter() - started)
-
-            reader, started = threading.Thread(target=read), time.perf_counter()
-            reader.start()
-            count = subprocess.check_output("ls | wc -l", shell=True, cwd=folder / "m", text=True)
-            done.set()
-            reader.join()
-            row = [count.strip(), time.perf_counter() - started, resident_mib(mount.pid, "VmHWM")]
-            row += [len(waits), 1000 * sorted(waits)[len(waits) // 2], 1000 * max(waits)]
-    headers = ["ls counted", "seconds", "peak MiB", "reads meanwhile", "median ms", "longest ms"]
-    table("Listing a million files", headers, [row])
-
-
 if __name__ == "__main__":
-    parts = {"steady": steady, "memory": memory, "fill": fill, "groups": groups, "listing": listing}
+    parts = {"steady": steady, "memory": memory, "fill": fill, "groups": groups}
     chosen(parts | {"large": lambda: steady(10)}, __doc__)

@@ -230,12 +230,8 @@ class DirectoryTree:
         self._capture.keep(one)
         self._capture.keep(other)
         one.parent.children[one.name], other.parent.children[other.name] = other, one
-        one.parent, one.name, other.parent, other.name = (
-            other.parent,
-            other.name,
-            one.parent,
-            one.name,
-        )
+        one.parent, other.parent = other.parent, one.parent
+        one.name, other.name = other.name, one.name
 
     def _keep_xattrs(self, folder: Folder, packed: bytes) -> None:
         self.xattr_bytes += len(packed) - len(folder.xattrs)

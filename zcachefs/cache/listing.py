@@ -5,12 +5,10 @@ from operator import itemgetter
 from zcachefs.cache.attributes import Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.open_files import OpenFiles
-from zcachefs.policies.catalog import END
 
 Listed = tuple[int, bytes, Entry]
 """A position, a name, and what it leads to."""
 
-END_OF_LISTING = END
 _SLASH = ord("/")
 
 

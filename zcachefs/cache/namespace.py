@@ -13,11 +13,12 @@ from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder, Hold
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.files import OpenFile
-from zcachefs.cache.listing import END_OF_LISTING, Listed, is_file_name
+from zcachefs.cache.listing import Listed, is_file_name
 from zcachefs.cache.naming import Naming, Place
 from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
 from zcachefs.errors import posix_error
+from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.records import MAX_NAME_BYTES
 from zcachefs.policies.region.manifests import name_of
 

@@ -11,7 +11,7 @@ from zcachefs import blocking
 from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
 from zcachefs.cache.open_files import OpenFiles
 from zcachefs.errors import NoSpaceError
-from zcachefs.policies.catalog import END
+from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.region.manifests import inode_of
 
 _LEAST_DIRECTORIES = 10_000
@@ -89,7 +89,7 @@ class Pruning:
         if self._engine.large.holds_any(folder.space):
             return True
         start = 0
-        while start < END:
+        while start < END_OF_LISTING:
             records, start = self._engine.keys.records(folder.space, start, 16)
             if any(self._keys.resolve(record, False) for record in records):
                 return True

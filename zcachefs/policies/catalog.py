@@ -33,7 +33,7 @@ Row = tuple[Any, ...]
 Survey = Callable[[], tuple[int, Iterable[Key | Outline]]]
 """Gives about how many rows there are, and makes the pass."""
 
-END = 1 << 64
+END_OF_LISTING = 1 << 64
 _MOST_NOTED = 1 << 15
 _ROWS_A_STEP = 1 << 14
 _ROWS_A_RANGE = 2048
@@ -122,7 +122,7 @@ class Catalog:
             last = number
             for row in marshal.loads(blob):
                 rows[row[1]] = row if is_sound and row[1] not in rows else row[:3]
-        return rows, END
+        return rows, END_OF_LISTING
 
     def _current(self, survey: Survey) -> "sqlite3.Connection":
         import sqlite3

@@ -5,7 +5,7 @@ from types import FunctionType
 
 from zcachefs import blocking
 from zcachefs.locks import Lock
-from zcachefs.policies.catalog import END, Catalog, Key, Outline
+from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Key, Outline
 from zcachefs.policies.protocol import SmallStore
 from zcachefs.policies.records import CHUNKED, Record, new_record
 from zcachefs.policies.region.store import RegionStore
@@ -72,7 +72,9 @@ class Split:
         large = self._large
         hashes = large.index.hashes(space, start, count)
         rows, end = (
-            self._catalog.rows(space, start, count, self._survey) if self._small else ({}, END)
+            self._catalog.rows(space, start, count, self._survey)
+            if self._small
+            else ({}, END_OF_LISTING)
         )
         end = min(hashes[-1] + 1, end) if len(hashes) == count else end
         records = []

@@ -1,6 +1,10 @@
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
 
+cdef extern from *:
+    void prefetch "__builtin_prefetch" (const void*) nogil
+
+
 cdef struct Entry:
     uint64_t key_hash
     uint64_t value

@@ -8,9 +8,6 @@ change, and growth never rehashes or doubles the memory.
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove
 
-cdef extern from *:
-    void __builtin_prefetch(const void*) nogil
-
 cdef enum:
     LEAF_ENTRIES = 128
     GROWTH_STEP = 8
@@ -25,8 +22,8 @@ cdef inline Py_ssize_t position_in(Leaf* leaf, uint32_t space, uint64_t key_hash
         middle = <Py_ssize_t>(
             <double>(key_hash - leaf.first_hash) / (leaf[1].first_hash - leaf.first_hash) * high
         )
-        __builtin_prefetch(leaf.entries + middle - 3)
-        __builtin_prefetch(leaf.entries + middle + 3)
+        prefetch(leaf.entries + middle - 3)
+        prefetch(leaf.entries + middle + 3)
         while middle > 0 and leaf.entries[middle - 1].key_hash >= key_hash:
             middle -= 1
         while middle < high and leaf.entries[middle].key_hash < key_hash:

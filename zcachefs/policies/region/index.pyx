@@ -16,12 +16,9 @@ from zcachefs.policies.region.reuse cimport (
     IS_NEW, IS_READ, IS_READ_OFTEN, IS_RETURNED, OLDEST, STAMP_MASK, Reuse,
 )
 from zcachefs.policies.region.usage cimport Usage, Worth
-from zcachefs.policies.table cimport Entry, Leaf, SortedTable
+from zcachefs.policies.table cimport Entry, Leaf, SortedTable, prefetch
 
 from zcachefs.errors import DamageError
-
-cdef extern from *:
-    void __builtin_prefetch(const void*) nogil
 
 # From the lowest bit, an entry's value is offset, slot, stamp and standing; its extra is size,
 # whether it is a manifest, cohort and pins.
@@ -374,7 +371,7 @@ cdef class RegionIndex(SortedTable):
             kept = 0
             for at in range(leaf.count):
                 entry = leaf.entries + at
-                __builtin_prefetch(leaf[1].entries + at)
+                prefetch(leaf[1].entries + at)
                 if (usage := self.usage_of(entry)) is not None:
                     if (reuse.epoch - stamp_of(entry)) & STAMP_MASK > OLDEST:  # Or the stamp would wrap.
                         self.restamp(usage, entry, standing_of(entry), reuse.epoch - OLDEST)

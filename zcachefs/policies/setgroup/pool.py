@@ -86,12 +86,15 @@ class Pool:
             len(each.filter) + len(each.fences) + len(each.hot or b"") + _BYTES_A_GROUP
             for each in self.groups
         )
-        expiries = sum(each.expiries.memory_bytes for each in self.groups if each.expiries)
-        return groups + expiries + len(self._owners) * BYTES_A_REGION + self.layout.memory_bytes()
+        regions = len(self._owners) * BYTES_A_REGION
+        return groups + regions + self._expiries_bytes() + self.layout.memory_bytes()
 
     def snapshot_bytes(self) -> int:
-        expiries = sum(each.expiries.memory_bytes for each in self.groups if each.expiries)
-        return expiries + sum(len(each.filter) + len(each.fences) + 200 for each in self.groups)
+        groups = sum(len(each.filter) + len(each.fences) + 200 for each in self.groups)
+        return groups + self._expiries_bytes()
+
+    def _expiries_bytes(self) -> int:
+        return sum(each.expiries.memory_bytes for each in self.groups if each.expiries)
 
     def snapshot(self) -> tuple[list[Any], Section]:
         """The groups' states, and the blobs that go with them."""
