@@ -104,6 +104,9 @@ def test_a_file_keeps_its_number_and_a_new_value_gets_another(rig):
     assert number(b"key") == number(b"moved") == first
     rig.set(b"key", b"another")
     assert number(b"key") != number(b"moved") == first
+    for name in (b"a", b"b"):
+        rig.write_file(name, b"")
+    assert len({first, *map(number, (b"key", b"a", b"b"))}) == 4
 
 
 @pytest.mark.parametrize("is_linked", [False, True])

@@ -89,16 +89,39 @@ def test_eviction_takes_all_the_names_together(rig):
 
 
 @pytest.mark.parametrize("variant", WITH_EACH_EVICTION, ids=str)
-@pytest.mark.parametrize("is_changed", [False, True])
-def test_an_open_file_keeps_all_of_them(rig, is_changed):
-    rig.write_file(b"a", value_of("v", 6000))
+@pytest.mark.parametrize(("size", "is_changed"), [(0, False), (6000, False), (6000, True)])
+def test_an_open_file_keeps_all_of_them(rig, size, is_changed):
+    rig.write_file(b"a", value_of("v", size))
     link(rig, b"a", b"b")
     with rig.opened(b"a") as file:
         if is_changed:
-            file.write(0, value_of("v", 6000))
+            file.write(0, value_of("v", size))
+        rig.cache.sync()
         rig.churn(20 * MIB, 7000)
         assert links(rig, b"b") == 2
-    assert rig.get(b"a") == rig.get(b"b") == value_of("v", 6000)
+    assert rig.get(b"a") == rig.get(b"b") == value_of("v", size)
+
+
+def test_one_name_that_is_evicted_with_no_rescue_takes_the_whole_file_along(make_rig):
+    def region_of_b():
+        space = rig.cache.root.space
+        place = rig.engine.large.index.locate(space, rig.engine.hasher.hash(space, b"b"))
+        return rig.engine.storage.zmap.get(place[1])
+
+    rig = make_rig()
+    rig.write_file(b"a", b"")
+    link(rig, b"a", b"b")
+    rig.cache.sync()
+    rig.churn(MIB, 7000)
+    with rig.opened(b"a") as file:
+        file.write(0, value_of("v", 6000))
+    rig.cache.sync()
+    rig.engine.large.reclaim(region_of_b())  # So the names lie apart from the rest.
+    before = rig.stats()["live_bytes"]
+    assert links(rig, b"b") == 2
+    assert rig.engine.large.evict(region_of_b())
+    assert rig.stats()["live_bytes"] < before - 6000
+    assert (links(rig, b"a"), links(rig, b"b")) == (0, 0)
 
 
 def test_a_name_that_nobody_uses_stays_as_long_as_its_file_and_no_longer(make_rig):

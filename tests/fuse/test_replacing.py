@@ -96,15 +96,27 @@ def test_another_front_replaces_one_link_only(mount, order):
     assert (found, (mount.path / "b").stat().st_nlink) == ({"a": "its own", "b": "shared"}, 1)
 
 
+def test_a_descriptor_outlasts_the_link_by_which_it_came(mount):
+    (mount.path / "a").write_text("shared")
+    fd = os.open(mount.path / "a", os.O_PATH)
+    try:
+        os.link(mount.path / "a", mount.path / "b")
+        (mount.path / "a").unlink()
+        with open(f"/proc/self/fd/{fd}") as again:
+            assert (again.read(), os.fstat(fd).st_nlink) == ("shared", 1)
+    finally:
+        os.close(fd)
+
+
 def test_a_file_that_another_front_changes_is_a_new_one(mount):
-    (mount.path / "a").write_text("10")
-    (mount.path / "a").chmod(0o600)
-    assert (mount.path / "a").read_text() == "10"
+    path = mount.path / "a"
+    path.write_text("10")
+    path.chmod(0o600)
+    assert path.read_text() == "10"
+    before = path.stat()
     mount.client.incr("a", 5)
-    assert ((mount.path / "a").read_text(), (mount.path / "a").stat().st_mode & 0o777) == (
-        "15",
-        0o600,
-    )
+    assert (path.read_text(), path.stat().st_mode) == ("15", before.st_mode)
+    assert path.stat().st_ino != before.st_ino
 
 
 def test_two_files_that_a_power_cut_left_with_one_number_stay_apart(services, tmp_path):

@@ -96,7 +96,7 @@ class Reclaiming:
         self.env.counters.departed[why] += self.index.drop_region(region.id)
 
     def _wholes_in(self, region: Region) -> list[Whole]:
-        return list(self.wholes.read(self.wholes.links.of(region.id)))
+        return list(self.wholes.read(self.wholes.residents.of(region.id)))
 
     def _pinned(self, region: Region) -> Iterator[Found]:
         for found in with_lent(self.index, records_in(self.env, region)):

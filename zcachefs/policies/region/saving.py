@@ -40,7 +40,8 @@ class Saving:
     def size_bytes(self) -> int:
         index = self.index
         entries = index.live_entries + index.names.entry_count
-        return entries * ENTRY_BYTES + self.wholes.links.entry_count * 16 + len(index.usages) * 56
+        tables = entries * ENTRY_BYTES + self.wholes.residents.entry_count * 16
+        return tables + len(index.usages) * 56
 
     def snapshot(self, unwritten: list[WriteBuffer]) -> Section:
         """The index accounts for what is buffered now, so recovery must not replay that."""
@@ -59,10 +60,11 @@ class Saving:
             ],
             "forecast": self.upkeep.forecast.state(),
             "eviction": self.eviction.state(),
-            "link_blobs": len(groups),
+            "resident_blobs": len(groups),
         }
-        links = (self.wholes.links.dump(each.region for each in group) for group in groups)
-        return chain([to_json(state)], links, self._dump_index(), [_NAMES], self.index.names.dump())
+        residents = (self.wholes.residents.dump(each.region for each in group) for group in groups)
+        names = chain([_NAMES], self.index.names.dump())
+        return chain([to_json(state)], residents, self._dump_index(), names)
 
     def restore(
         self, section: Iterator[bytes], recovered: Recovered, regions: list[Region]
@@ -103,8 +105,8 @@ class Saving:
                 usage, _ = by_slot[slot] = homes[region]
                 usage.last_use, usage.expiries = last_use, expiries
                 usage.written_at, usage.fair_epochs = amount(written_at), amount(fair_epochs)
-        for blob in islice(section, state["link_blobs"]):
-            self.wholes.links.load(blob)
+        for blob in islice(section, state["resident_blobs"]):
+            self.wholes.residents.load(blob)
         for blob in takewhile(_NAMES.__ne__, section):
             self.index.load(blob, by_slot)
         for blob in section:
@@ -115,7 +117,7 @@ class Saving:
     def _load_format_1(self, state: Any, section: Iterator[bytes], homes: Homes) -> Keys:
         """A region's age and class stand for its records'. Expiry times it does not have.
 
-        Nor has it links, so this returns every chunked value.
+        Nor has it residents, so this returns every chunked value.
         """
         storage, reuse = self.env.storage, self.index.reuse
         reuse.clock = reuse.epoch = AGES

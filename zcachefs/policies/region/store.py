@@ -203,7 +203,7 @@ class RegionStore:
         self._upkeep.expire()
         index, ghosts = self.index, self.index.reuse.ghosts
         memory_bytes = index.memory_bytes + len(index.usages) * _BYTES_A_REGION
-        memory_bytes += self._wholes.links.memory_bytes + index.names.memory_bytes
+        memory_bytes += self._wholes.residents.memory_bytes + index.names.memory_bytes
         memory_bytes += ghosts.memory_bytes if ghosts else 0
         return StoreStats(index.objects, index.live_bytes, memory_bytes)
 

@@ -11,7 +11,7 @@ from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
 from zcachefs.policies.region import manifests
 from zcachefs.policies.region.index import RegionIndex
-from zcachefs.policies.region.links import Links
+from zcachefs.policies.region.residents import Residents
 from zcachefs.policies.region.reuse import READ
 from zcachefs.policies.region.usage import Usage
 
@@ -31,7 +31,7 @@ class Wholes:
         self._env = env
         self._index = index
         self._read = read
-        self.links = Links()
+        self.residents = Residents()
         self.open_inodes: set[int] = set()
         """Neither they nor their links are evicted."""
 
@@ -41,14 +41,14 @@ class Wholes:
         index.follow(ids, *key, self._env.now_ms)
         is_new = written and len(ids) > 1 and index.standing_for(*key) < READ
         for usage in self._usages_of(head):
-            self.links.add(usage.region, *key)
+            self.residents.add(usage.region, *key)
             if is_new:
                 usage.written_at = index.reuse.clock
 
     def disown(self, head: Record) -> None:
         """A manifest is about to be removed; its chunks may live on under another name."""
         for usage in self._usages_of(head):
-            self.links.remove(usage.region, head.key_hash)
+            self.residents.remove(usage.region, head.key_hash)
 
     def free(self, ids: Iterable[int]) -> list[int]:
         """Those that an open file pins are left for it to free. Returns the others."""
@@ -89,10 +89,10 @@ class Wholes:
         return index.evict(head.space, head.key_hash)
 
     def forget(self, region_id: int) -> list[tuple[int, int]]:
-        """Returns the keys that were linked to that region."""
-        keys = self.links.of(region_id)
+        """Returns the keys that were its residents."""
+        keys = self.residents.of(region_id)
         for _, key_hash in keys:
-            self.links.remove(region_id, key_hash)
+            self.residents.remove(region_id, key_hash)
         return keys
 
     def _usages_of(self, head: Record) -> set[Usage]:

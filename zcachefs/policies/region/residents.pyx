@@ -1,5 +1,5 @@
 # cython: cdivision=True
-"""Which chunked values have a part in each region. A link is a hint: it may be out of date."""
+"""Which chunked values have a part in each region. An entry may be out of date."""
 
 from libc.stdint cimport uint32_t, uint64_t
 
@@ -11,7 +11,7 @@ from zcachefs.errors import DamageError
 
 
 # An entry's space is the low half of the region's id, and its extra is the manifest's space.
-cdef class Links(SortedTable):
+cdef class Residents(SortedTable):
     cpdef add(self, uint64_t region, uint32_t space, uint64_t key_hash):
         self.find_or_add(<uint32_t>region, key_hash).extra = space
 
@@ -36,7 +36,7 @@ cdef class Links(SortedTable):
     def load(self, bytes blob not None):
         cdef uint64_t both
         if len(blob) % 16:
-            raise DamageError("the links of chunked values do not decode")
+            raise DamageError("the regions of chunked values do not decode")
         words = array("Q", blob)
         for at in range(0, len(words), 2):
             both = words[at]

@@ -2,7 +2,7 @@ from collections.abc import Iterable
 
 from zcachefs.policies.table import SortedTable
 
-class Links(SortedTable):
+class Residents(SortedTable):
     def add(self, region: int, space: int, key_hash: int) -> None: ...
     def remove(self, region: int, key_hash: int) -> None: ...
     def of(self, region: int) -> list[tuple[int, int]]:
