@@ -26,7 +26,9 @@ def test_every_field_comes_back(given_fields, token, state):
     meta = attributes.join_meta(FILE.replace(**given_fields).encode(), token, state)
     found = Attributes.decode(meta)
     assert {name: getattr(found, name) for name in given_fields} == given_fields
-    assert attributes.split_meta(meta) == (found.replace(number=0).encode(), token, state)
+    inherited = found.replace(number=0, token=0, state=0).encode()
+    assert attributes.split_meta(meta) == (inherited, found.token, found.state)
+    assert (found.token, found.state) == (token, state)
 
 
 def test_those_of_format_1_are_read():

@@ -18,6 +18,9 @@ class Attributes:
     ttl_ms: Final[int]
     """A file's TTL, which restarts when its contents change; a directory's default for new ones."""
     client_flags: Final[int]
+    token: Final[int]
+    state: Final[int]
+    """With the two before it, memcached's. They last as long as the contents."""
     def __init__(self, mode: int, uid: int, gid: int, now_ns: int) -> None: ...
     @staticmethod
     def default(mode: int, now_ns: int) -> Attributes:
@@ -49,6 +52,7 @@ class Entry:
         inode: int = 0,
     ) -> None: ...
 
+def is_file(meta: bytes) -> bool: ...
 def meta_of_client_flags(flags: int) -> bytes: ...
 def client_flags_of(meta: bytes) -> int: ...
 def split_meta(meta: bytes) -> tuple[bytes, int, int]:
@@ -56,4 +60,4 @@ def split_meta(meta: bytes) -> tuple[bytes, int, int]:
 
 def join_meta(meta: bytes, token: int, state: int) -> bytes: ...
 def modified(meta: bytes, now_ns: int) -> bytes:
-    """Of `split_meta`, for a value that was changed in place: a file keeps its mode and owner."""
+    """Of `split_meta`, for a value changed in place: a regular file keeps its mode and owner."""

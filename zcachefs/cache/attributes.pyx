@@ -31,7 +31,7 @@ cdef inline uint64_t unzigzag(uint64_t number) noexcept:
     return number >> 1 ^ -(number & 1)
 
 
-cdef inline bint is_file(bytes meta) noexcept:
+cpdef bint is_file(bytes meta) noexcept:
     return len(meta) >= FIXED_BYTES + LEAST_FIELDS and (<const uint8_t*>meta)[1] << 8 >= MARK
 
 
@@ -45,9 +45,8 @@ cdef inline bint ends_in_item(Py_ssize_t size) noexcept:
 cdef class Attributes:
     cdef public uint32_t mode, uid, gid, client_flags
     cdef public int64_t mtime_ns, atime_ns, ctime_ns
-    cdef public uint64_t number, rdev, ttl_ms
-    cdef uint64_t token
-    cdef uint8_t state
+    cdef public uint64_t number, rdev, ttl_ms, token
+    cdef public uint8_t state
 
     def __init__(self, uint32_t mode, uint32_t uid, uint32_t gid, int64_t now_ns):
         self.mode, self.uid, self.gid = mode, uid, gid
@@ -64,7 +63,6 @@ cdef class Attributes:
     def decode(bytes meta not None, int64_t written_ns=0, uint64_t version=0):
         cdef Attributes self = decoded(meta, written_ns)
         self.number = self.number or version
-        self.token = self.state = 0
         return self
 
     def replace(self, **changes):
@@ -72,6 +70,7 @@ cdef class Attributes:
         new.mode, new.uid, new.gid, new.client_flags = self.mode, self.uid, self.gid, self.client_flags
         new.mtime_ns, new.atime_ns, new.ctime_ns = self.mtime_ns, self.atime_ns, self.ctime_ns
         new.number, new.rdev, new.ttl_ms = self.number, self.rdev, self.ttl_ms
+        new.token, new.state = self.token, self.state
         for name, value in changes.items():
             setattr(new, name, value)
         return new
@@ -198,4 +197,7 @@ def join_meta(bytes meta not None, token, state):
 
 
 def modified(bytes meta not None, now_ns):
-    return decoded(meta, 0).replace(mtime_ns=now_ns, ctime_ns=now_ns).encode() if is_file(meta) else meta
+    cdef Attributes old = decoded(meta, 0)
+    if not is_file(meta) or old.mode & S_IFMT != S_IFREG:
+        return meta_of_client_flags(old.client_flags)
+    return old.replace(mtime_ns=now_ns, ctime_ns=now_ns).encode()

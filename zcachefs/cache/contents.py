@@ -91,9 +91,9 @@ class Contents:
         self.size_bytes = size_bytes
         self._chunks.unpin(self.take_from(index + bool(cut)))
 
+    @property
     def fits_a_record(self) -> bool:
-        """False if they are in chunks, or could become one without being written again."""
-        return self.size_bytes <= self._chunks.size_bytes and not (any(self._ids) or self._borrow())
+        return self.size_bytes <= self._chunks.size_bytes and not any(self._ids)
 
     def as_chunks(self) -> "array[int]":
         """An id for each place."""
@@ -115,11 +115,14 @@ class Contents:
         self._buffers[index] = buffer
 
     def spill(self, index: int) -> None:
-        if not self._borrow():
+        if not self.borrow():
             self._store_chunk(index, memoryview(bytes(self._buffers[index])))
 
-    def _borrow(self) -> bool:
-        """While it is stored, a file has a buffer only if its record holds its contents."""
+    def borrow(self) -> bool:
+        """Make the stored record's value their chunk, if that spares writing it again.
+
+        While it is stored, a file has a buffer only if its record holds its contents.
+        """
         is_worth_it = (
             self.head.version and self._buffers and self.size_bytes > _MOST_REWRITTEN_BYTES
         )

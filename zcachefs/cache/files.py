@@ -124,9 +124,7 @@ class OpenFile:
                         self._store(self.folder, self.name, self.attributes, self.expires_ms)
             finally:
                 if self.failure and self.folder:
-                    home = self.folder.space, self.name
-                    self._keys.remove(*home)
-                    self._table.detach(*home)
+                    self._table.remove(self.folder.space, self.name)
 
     def keep(self) -> None:
         """As `commit`. Only chunks are pinned, so a record that was evicted is stored again."""
@@ -184,7 +182,7 @@ class OpenFile:
 
     def secure(self) -> None:
         """Before its record is overwritten, if it is to `move` afterwards."""
-        self._contents.fits_a_record()
+        self._contents.borrow()
 
     def move(self, folder: Folder, name: bytes) -> None:
         """Take the place of whatever is there. The caller sees to the key that it leaves."""
@@ -207,9 +205,9 @@ class OpenFile:
     def _store(self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int) -> None:
         if self.refused:
             return
-        if self._rewritten and attributes.ttl_ms:
-            expires_ms = self._engine.clock.now_ms() + attributes.ttl_ms
-        if folder.space != CHUNK_SPACE and not self._xattr_ids and self._contents.fits_a_record():
+        expires_ms = self._expiry(attributes, expires_ms)
+        self._contents.borrow()
+        if folder.space != CHUNK_SPACE and not self._xattr_ids and self._contents.fits_a_record:
             value, flags = self.read(0, self.size_bytes), 0
         else:
             ids = self._contents.as_chunks() + self._xattr_ids
@@ -224,11 +222,15 @@ class OpenFile:
         self.version, self.expires_ms, self._rewritten = record.version, expires_ms, False
         self._contents.head = self._head()
 
+    def _expiry(self, attributes: Attributes, expires_ms: int) -> int:
+        """New contents restart the TTL."""
+        if self._rewritten and attributes.ttl_ms:
+            return self._engine.clock.now_ms() + attributes.ttl_ms
+        return expires_ms
+
     def _head(self) -> Record:
         """As `Contents.head`. A file with no home passes for one in the root directory."""
-        expires_ms = self.expires_ms
-        if self._rewritten and self.attributes.ttl_ms:
-            expires_ms = self._engine.clock.now_ms() + self.attributes.ttl_ms
+        expires_ms = self._expiry(self.attributes, self.expires_ms)
         space = (self.folder or self._engine.tree.root).space
         head = self._keys.record(space, self.name, b"", expires_ms)
         head.version = self.version if self.folder else 0
@@ -249,7 +251,9 @@ class OpenFile:
             self.version, self._rewritten = 0, True
             self._contents.head = self._head()
         now_ns = self._engine.wall_ns()
-        self.attributes = self.attributes.replace(mtime_ns=now_ns, ctime_ns=now_ns, client_flags=0)
+        self.attributes = self.attributes.replace(
+            mtime_ns=now_ns, ctime_ns=now_ns, client_flags=0, token=0, state=0
+        )
 
     @contextmanager
     def _failing_as_a_whole(self) -> Iterator[None]:

@@ -44,6 +44,11 @@ class Namespace(Values):
         """Grows whenever a file may have been stored, removed or evicted."""
         return self.engine.sequence.last + self.engine.departures
 
+    async def catch_up(self) -> None:
+        """Returns once no front can show what the changes so far have replaced."""
+        for listener in self.change_listeners:
+            await listener.catch_up()
+
     # Files
 
     def stat(self, folder: Folder, name: bytes) -> Entry | None:
@@ -103,6 +108,19 @@ class Namespace(Values):
             self._check_new_name(folder, name)
             ttl_ms = attributes.ttl_ms or self.default_ttl_ms(folder)
             return self._files.create(folder, name, attributes.replace(ttl_ms=ttl_ms))
+
+    def amend(self, folder: Folder, name: bytes, expires_ms: int, **changes: int) -> int:
+        """As `OpenFile.update`, by name. Returns the new version, or 0 for a miss."""
+        blocking.about_to_block()
+        with self.mutex:
+            if (file := self._files.open(folder, name)) is None:
+                return 0
+            try:
+                file.update(expires_ms, **changes)
+            finally:
+                file.release()
+            self._tell(folder, name)
+            return file.version
 
     def link(self, file: OpenFile, folder: Folder, name: bytes) -> None:
         blocking.about_to_block()

@@ -77,8 +77,7 @@ class Naming:
             file.move(folder, name)
 
     def _remove(self, folder: Folder, name: bytes) -> None:
-        self._keys.remove(folder.space, name)
-        self._files.detach(folder.space, name)
+        self._files.remove(folder.space, name)
 
     @contextmanager
     def _opened(self, folder: Folder, name: bytes) -> Iterator[OpenFile]:

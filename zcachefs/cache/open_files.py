@@ -74,6 +74,10 @@ class OpenFiles:
         if folder is self.inodes:
             self.engine.large.open_inodes.add(self.keys.hasher.hash(CHUNK_SPACE, name))
 
+    def remove(self, space: int, name: bytes) -> None:
+        self.keys.remove(space, name)
+        self.detach(space, name)
+
     def detach(self, space: int, name: bytes) -> None:
         """That key now means something else; whoever has it open keeps the old contents."""
         if file := self.by_home.pop((space, name), None):

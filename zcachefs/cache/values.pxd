@@ -19,6 +19,7 @@ cdef class Values:
     cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
     cdef readonly object root, now_ms, fitting_value_bytes, threads
     cdef readonly list change_listeners
+    cdef readonly uint64_t lags
     cdef readonly Keys _keys
     cdef dict _open_files
     cdef readonly object _files, _readers

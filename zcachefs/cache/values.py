@@ -1,6 +1,6 @@
 """The part of the `Namespace` that reads and writes whole values, and counts that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 from zcachefs import blocking
@@ -9,6 +9,7 @@ from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.keys import Keys
 from zcachefs.cache.latency import Latency
+from zcachefs.cache.listeners import ChangeListener
 from zcachefs.cache.open_files import OpenFiles
 from zcachefs.cache.readers import Readers
 from zcachefs.errors import DeviceError, UsageError
@@ -39,8 +40,9 @@ class Values:
         self._readers = Readers(self.threads, direct=engine.storage.device.is_direct)
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
-        self.change_listeners: list[Callable[[Folder, bytes | None], None]] = []
-        """Told of `set`, `delete` and (with no name) `clear`; must not block."""
+        self.change_listeners: list[ChangeListener] = []
+        self.lags = 0
+        """If it grows during a change, the front must `catch_up` before it replies."""
 
     def get(self, folder: Folder, name: bytes, most_bytes: int = _ANY_SIZE) -> Record | None:
         """The record, with its whole value. Counts as a hit or a miss.
@@ -118,8 +120,7 @@ class Values:
     def unlink(self, folder: Folder, name: bytes) -> None:
         """As `delete`, but it reads nothing and tells no listener."""
         with self.mutex:
-            self._keys.remove(folder.space, name)
-            self._files.detach(folder.space, name)
+            self._files.remove(folder.space, name)
         self._counters.deletes += 1
 
     def default_ttl_ms(self, folder: Folder) -> int:
@@ -194,4 +195,4 @@ class Values:
 
     def _tell(self, folder: Folder, name: bytes | None) -> None:
         for listener in self.change_listeners:
-            listener(folder, name)
+            self.lags += listener.note_change(folder, name)

@@ -7,4 +7,7 @@ For a second after a lookup the kernel follows a name without asking: the name i
 file has gone meanwhile its inode answers ESTALE, and the kernel looks the name up again, once. That
 must not fail too, so the name is *unsettled* for a while: the kernel has to ask each time, and what
 it finds is *leased*, which keeps it readable even if it is replaced.
+
+A file that is open, or has another link, does go on answering. So when another front changes a
+trusted name it is *withdrawn* from the kernel, and that front waits for this before it replies.
 """

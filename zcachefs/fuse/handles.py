@@ -12,25 +12,28 @@ from pyfuse3 import FUSEError
 from zcachefs.cache.attributes import Entry
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace, Place
-from zcachefs.errors import DeviceError
+from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import FIRST_FILE, UNSETTLED_SECONDS, Inode, Inodes, number_of
 from zcachefs.offload import call
 
 _MOST_LEASES = 256
+_LEASED_SHARE = 1 / 2
+"""Of the largest value: the most that they pin together."""
 
 
 class Holder:
     """A request does not say whether it came by a name or by a descriptor.
 
-    While a name is trusted it is taken to have come by that, so the name must still lead to the
-    file. Otherwise it has a descriptor, or has just looked the name up, and any file will do.
+    While a name is trusted it is taken to have come by that, so the file must not have gone or
+    expired. Otherwise it has a descriptor, or has just looked the name up, and any file will do.
     """
 
     def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
         self._namespace = namespace
         self._inodes = inodes
-        self._leases: dict[Inode, float] = {}
-        """When each ends, the soonest first."""
+        self._leases: dict[Inode, tuple[float, int]] = {}
+        """When each ends, the soonest first, and the bytes that it pins."""
+        self._leased_bytes = 0
         self._for_good: set[Inode] = set()
         self._has_leases = trio.Event()
         self._witnesses: WeakKeyDictionary[Inode, set[int]] = WeakKeyDictionary()
@@ -47,7 +50,7 @@ class Holder:
         if entry := inode.open_entry:
             return entry
         if is_trusted:
-            raise await self._gone(inode, 0)
+            raise self._gone(inode, 0)
         return Entry(inode.last_entry.size_bytes, inode.last_entry.attributes, links=0)
 
     async def open(self, inode: Inode, pid: int, *, use: bool) -> OpenFile:
@@ -55,7 +58,7 @@ class Holder:
         witnesses = self._witnesses.get(inode, ())
         file = await self._hold(inode, use, by_name=inode.is_trusted and pid not in witnesses)
         if file is None:
-            raise await self._gone(inode, pid)
+            raise self._gone(inode, pid)
         if witnesses:
             witnesses.discard(pid)
         return file
@@ -82,7 +85,7 @@ class Holder:
     @asynccontextmanager
     async def holding(self, inode: Inode, pid: int) -> AsyncIterator[OpenFile]:
         if (file := await self._hold(inode)) is None:
-            raise await self._gone(inode, pid)
+            raise self._gone(inode, pid)
         try:
             yield file
         finally:
@@ -106,14 +109,17 @@ class Holder:
 
     async def lease(self, inode: Inode, pid: int) -> None:
         """Takes over a hold, for that thread's lookup."""
-        is_renewed = self._leases.pop(inode, None) is not None
-        self._leases[inode] = monotonic() + UNSETTLED_SECONDS
+        leases, size_bytes = self._leases, inode.last_entry.size_bytes
+        is_renewed = self._cancel_lease(inode)
+        leases[inode] = monotonic() + UNSETTLED_SECONDS, size_bytes
+        self._leased_bytes += size_bytes
         self._witness(inode, pid)
         self._has_leases.set()
         if is_renewed:
             await self._drop(inode)
-        elif len(self._leases) > _MOST_LEASES:
-            await self._end_lease(next(iter(self._leases)))
+        most_bytes = _LEASED_SHARE * self._namespace.fitting_value_bytes()
+        while len(leases) > (_MOST_LEASES if self._leased_bytes <= most_bytes else 1):
+            await self._end_lease(next(iter(leases)))
 
     async def keep(self, inode: Inode) -> None:
         """Takes over a hold, for a FIFO or the like: the kernel opens it without telling us."""
@@ -133,21 +139,26 @@ class Holder:
             await self._has_leases.wait()
             self._has_leases = trio.Event()
             while self._leases:
-                inode, ends_at = next(iter(self._leases.items()))
+                inode, (ends_at, _) = next(iter(self._leases.items()))
                 if (left := ends_at - monotonic()) > 0:
                     await trio.sleep(left)
                 else:
                     await self._end_lease(inode)
 
+    def _cancel_lease(self, inode: Inode) -> bool:
+        if lease := self._leases.pop(inode, None):
+            self._leased_bytes -= lease[1]
+        return lease is not None
+
     async def _end_lease(self, inode: Inode) -> None:
-        if self._leases.pop(inode, None) is not None:
+        if self._cancel_lease(inode):
             self._witnesses.pop(inode, None)
             await self._drop(inode)
 
     async def _drop(self, inode: Inode) -> None:
         """A hold that no request is waiting on."""
-        with suppress(DeviceError):
-            await self.let_go(inode)
+        with suppress(FUSEError):
+            await guarded(self.let_go)(inode)
 
     async def _hold(
         self, inode: Inode, use: bool = False, by_name: bool = False
@@ -163,7 +174,7 @@ class Holder:
         return file
 
     def _place(self, inode: Inode) -> Place:
-        if inode.last_entry.inode and not inode.is_trusted:
+        if inode.last_entry.inode:
             return self._namespace.place_of(inode.last_entry.inode)
         return inode.folder, inode.name
 
@@ -171,16 +182,10 @@ class Holder:
         if pid:  # A thread of another namespace has none.
             self._witnesses.setdefault(inode, set()).add(pid)
 
-    async def _gone(self, inode: Inode, pid: int) -> FUSEError:
+    def _gone(self, inode: Inode, pid: int) -> FUSEError:
         """The answer for an inode that was not found where `_place` says."""
-        self._inodes.unsettle(inode.folder, inode.name)
-        shared = inode.last_entry.inode
-        place = self._namespace.place_of(shared)
-        if shared and await call(self._namespace.stat, *place) is not None:
-            # It may have come by another of its names, and then the second try would fail too.
-            await trio.sleep(max(inode.trusted_until - monotonic(), 0))
-        elif pid in self._witnesses.get(inode, ()):
+        self._inodes.unsettle(inode.key, *(inode.other_names or ()))
+        if pid in self._witnesses.get(inode, ()):
             return FUSEError(errno.ENOENT)
-        else:
-            self._witness(inode, pid)
+        self._witness(inode, pid)
         return FUSEError(errno.ESTALE)

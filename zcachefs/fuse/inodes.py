@@ -36,6 +36,10 @@ class Inode:
     other_names: set[Key] | None = None
 
     @property
+    def key(self) -> Key:
+        return self.folder.id, self.name
+
+    @property
     def is_trusted(self) -> bool:
         return monotonic() < self.trusted_until
 
@@ -78,6 +82,11 @@ class Inodes:
     def named(self, folder: Folder, name: bytes) -> Inode | None:
         return self._by_name.get((folder.id, name))
 
+    def all_in(self, folder: Folder) -> list[tuple[bytes, Inode]]:
+        """From any thread."""
+        named = self._by_name.copy().items()
+        return [(name, inode) for (parent, name), inode in named if parent == folder.id]
+
     def is_elsewhere(self, folder: Folder, name: bytes, entry: Entry) -> bool:
         """Whether the kernel knows that number as a file with another home."""
         known = self._by_number.get(number_of(entry))
@@ -117,20 +126,21 @@ class Inodes:
     def unname(self, folder: Folder, name: bytes) -> Inode | None:
         """It no longer leads to the inode that this returns. From any thread."""
         key = folder.id, name
-        if key in self.asked:
-            self.unsettle(folder, name)
         inode = self._by_name.pop(key, None)
+        if key in self.asked or (inode and inode.last_entry.inode):
+            self.unsettle(key)
         if inode and (others := inode.other_names):
             others.discard(key)
         return inode
 
-    def unsettle(self, folder: Folder, name: bytes) -> None:
+    def unsettle(self, *keys: Key) -> None:
         """From any thread."""
         unsettled = self._unsettled
-        unsettled.pop((folder.id, name), None)
-        unsettled[folder.id, name] = monotonic() + UNSETTLED_SECONDS
+        for key in keys:
+            unsettled.pop(key, None)
+            unsettled[key] = monotonic() + UNSETTLED_SECONDS
         if len(unsettled) > _MOST_UNSETTLED:
-            self._unsettled = dict(list(unsettled.items())[_MOST_UNSETTLED // 2 :])
+            self._unsettled = dict(list(unsettled.items())[-_MOST_UNSETTLED // 2 :])
 
     def is_unsettled(self, folder: Folder, name: bytes) -> bool:
         until = self._unsettled.get((folder.id, name))
@@ -153,7 +163,7 @@ class Inodes:
         return self._keys_of(inode)
 
     def _keys_of(self, inode: Inode) -> list[Key]:
-        keys = (inode.folder.id, inode.name), *(inode.other_names or ())
+        keys = inode.key, *(inode.other_names or ())
         return [key for key in keys if self._by_name.get(key) is inode]
 
     def _name(self, inode: Inode, folder: Folder, name: bytes, *, is_first: bool) -> None:
@@ -164,5 +174,5 @@ class Inodes:
             if is_first:
                 others.discard((folder.id, name))
                 if self.named(inode.folder, inode.name) is inode:
-                    others.add((inode.folder.id, inode.name))
+                    others.add(inode.key)
                 inode.folder, inode.name = folder, name

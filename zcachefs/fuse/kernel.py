@@ -40,6 +40,7 @@ class KernelCache:
         """Between them, every file whose attributes the kernel may still believe."""
         self._rotate_at = 0.0
         self.withdrawals = Withdrawals()
+        self.catch_up = self.withdrawals.catch_up
         self._trim_credit = 0
         self._name_only = EntryAttributes()
         self._name_only.entry_timeout = self._name_only.attr_timeout = 0
@@ -51,7 +52,7 @@ class KernelCache:
         self._running = True
         self.withdrawals.start()
         self._namespace.eviction_listeners.append(self._distrust_all)
-        self._namespace.change_listeners.append(self._changed)
+        self._namespace.change_listeners.append(self)
         self._namespace.pruning.listeners.append(self._pruned)
 
     def stop(self) -> None:
@@ -113,8 +114,23 @@ class KernelCache:
         """For a file that has lost its names while open. Returns once the kernel knows."""
         self.distrust(inode.number)
         if inode.is_trusted:
-            self.withdrawals.add_wrong(key := (inode.folder.id, inode.name))
-            await self.withdrawals.wait_for(key, inode.trusted_until)
+            self.withdrawals.add_wrong(inode.key, inode)
+            await self.catch_up()
+
+    def note_change(self, folder: Folder, name: bytes | None) -> bool:
+        """By another front. Only a file that is open or has links outlasts its name."""
+        if name is None:
+            self._distrust_all()
+            named = self._inodes.all_in(folder)
+            lasting = (each for each, inode in named if inode.file or inode.last_entry.inode)
+            return sum(self.note_change(folder, each) for each in lasting) > 0
+        key = folder.id, name
+        if inode := self._inodes.unname(folder, name):
+            self._inodes.unsettle(key)
+            self.distrust(inode.number)
+            if inode.is_trusted and inode.key == key:
+                self.withdrawals.add_wrong(key, inode)
+        return key in self.withdrawals.awaited
 
     def distrust(self, number: int) -> None:
         with self._lock:
@@ -143,15 +159,6 @@ class KernelCache:
             for number in list(numbers):
                 numbers.discard(number)
                 self.distrust(number)
-
-    def _changed(self, folder: Folder, name: bytes | None) -> None:
-        if name is None:
-            self._distrust_all()
-        elif inode := self._inodes.unname(folder, name):
-            self._inodes.unsettle(folder, name)
-            self.distrust(inode.number)
-            if inode.is_trusted:  # If it is open, it goes on answering.
-                self.withdrawals.add_wrong((folder.id, name))
 
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)

@@ -5,30 +5,40 @@ own does it.
 """
 
 import threading
-import time
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass, field
+from time import monotonic
 
 import pyfuse3
 import trio
 
-from zcachefs.fuse.inodes import Key
+from zcachefs.fuse.inodes import Inode, Key
 from zcachefs.locks import Bell
 
-_PATIENCE_SECONDS = 0.002
+
+@dataclass(slots=True)
+class _Wrong:
+    key: Key
+    inode: Inode | None
+    trusted_until: float
+    dropped: trio.Event = field(default_factory=trio.Event)
 
 
 class Withdrawals:
     def __init__(self) -> None:
-        self._wrong: deque[Key] = deque()
+        self._wrong: deque[_Wrong] = deque()
         self._surplus: deque[Key] = deque()
+        self.awaited: dict[Key, _Wrong] = {}
+        """The wrong names that the kernel may still have."""
         self._bell = Bell()
-        self._thread = threading.Thread(target=self._run, name="zcachefs-invalidate")
         self._is_stopping = False
         self.spared: dict[int, float] = {}
         """Until when a directory keeps its surplus: lookups would queue behind us for its lock."""
 
     def start(self) -> None:
+        loop = trio.lowlevel.current_trio_token()
+        self._thread = threading.Thread(target=self._run, args=(loop,), name="zcachefs-invalidate")
         self._thread.start()
 
     def stop(self) -> None:
@@ -41,9 +51,10 @@ class Withdrawals:
     def surplus_count(self) -> int:
         return len(self._surplus)
 
-    def add_wrong(self, key: Key) -> None:
+    def add_wrong(self, key: Key, inode: Inode | None = None) -> None:
         """One that no longer leads where the kernel thinks. From any thread."""
-        self._wrong.append(key)
+        wrong = self.awaited[key] = _Wrong(key, inode, inode.trusted_until if inode else 0)
+        self._wrong.append(wrong)
         self._bell.ring()
 
     def add_surplus(self, keys: list[Key]) -> None:
@@ -51,19 +62,29 @@ class Withdrawals:
         self._surplus += keys
         self._bell.ring()
 
-    async def wait_for(self, key: Key, until: float) -> None:
-        while key in list(self._wrong) and time.monotonic() < until:
-            await trio.sleep(_PATIENCE_SECONDS)
+    async def catch_up(self) -> None:
+        """Returns once the kernel follows none of the files' names that are wrong by now."""
+        for wrong in list(self.awaited.values()):
+            with trio.move_on_after(max(wrong.trusted_until - monotonic(), 0)):
+                await wrong.dropped.wait()
 
-    def _run(self) -> None:
+    def _run(self, loop: trio.lowlevel.TrioToken) -> None:
         while not self._is_stopping:
             if self._wrong:
-                _withdraw(self._wrong[0])
-                self._wrong.popleft()
+                _withdraw((wrong := self._wrong.popleft()).key)
+                loop.run_sync_soon(self._note_dropped, wrong)
             elif not self._surplus:
                 self._bell.wait()
-            elif time.monotonic() >= self.spared.get((key := self._surplus.popleft())[0], 0):
+            elif monotonic() >= self.spared.get((key := self._surplus.popleft())[0], 0):
                 _withdraw(key)
+
+    def _note_dropped(self, wrong: _Wrong) -> None:
+        wrong.dropped.set()
+        if self.awaited.get(wrong.key) is wrong:
+            del self.awaited[wrong.key]
+        inode = wrong.inode
+        if inode and (inode.key, inode.trusted_until) == (wrong.key, wrong.trusted_until):
+            inode.trusted_until = 0
 
 
 def _withdraw(key: Key) -> None:

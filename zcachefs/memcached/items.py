@@ -96,6 +96,14 @@ class Items:
         version = self.cache.set(self.root, key, item.value, item.expires_ms, meta)
         return item._replace(token=item.token or version)
 
+    def amend(self, key: bytes, item: Item) -> Item:
+        """As `write`, with the value that was read. A file stays the same file."""
+        if not attributes.is_file(item.meta):
+            return self.write(key, item)
+        changes = {"token": item.token, "state": item.state}
+        version = self.cache.amend(self.root, key, item.expires_ms, **changes)
+        return item._replace(token=item.token or version)
+
     def store(
         self, mode: bytes, key: bytes, new: Item, token: int | None = None, stale_ok: bool = False
     ) -> tuple[Outcome, int]:
@@ -132,4 +140,4 @@ class Items:
     def touch(self, key: bytes, seconds: int) -> Item | None:
         with self.mutex:
             item = self.read(key)
-            return item and self.write(key, item._replace(expires_ms=self.expiry(seconds)))
+            return item and self.amend(key, item._replace(expires_ms=self.expiry(seconds)))

@@ -90,7 +90,7 @@ def get(items: Items, words: list[bytes], data: bytes | None) -> bytes:
         won = not sent and bool(won or running_out or item.state & STALE)
         item = item._replace(state=item.state | TOKEN_SENT * won)
         if item != found:
-            item = items.write(request.key, item)
+            item = items.amend(request.key, item)
     items.cache.count_lookups(hits=found is not None, misses=found is None)
     tail = b" Z" * bool(sent) + b" X" * (item.state & STALE) + b" W" * won
     return request.reply(b"HD", item, "cfhlstv", tail)
@@ -121,7 +121,7 @@ def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
                 return request.reply(b"EX" if item else b"NF")
             if "I" in request.flags:
                 expires_ms = request.expiry("T") if "T" in request.flags else item.expires_ms
-                items.write(request.key, item._replace(expires_ms=expires_ms, token=0, state=STALE))
+                items.amend(request.key, item._replace(expires_ms=expires_ms, token=0, state=STALE))
         if "I" not in request.flags and not items.cache.delete(items.root, request.key):
             return request.reply(b"NF")
     return b"" if "q" in request.flags else request.reply(b"HD")

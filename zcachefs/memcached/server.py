@@ -25,14 +25,17 @@ class Server:
         self._admin = Admin(self._items)
 
     async def serve(self, stream: trio.SocketStream) -> None:
-        conversation = Conversation(self._items, self._admin)
+        cache, conversation = self._items.cache, Conversation(self._items, self._admin)
         self._admin.connections += 1
         self._admin.total_connections += 1
         try:
             while not conversation.is_over and (data := await stream.receive_some(_RECEIVE_BYTES)):
                 conversation.feed(data)
                 while conversation.pending:
+                    lags = cache.lags
                     await call(conversation.run)
+                    if cache.lags != lags:
+                        await cache.catch_up()
                     if conversation.unsent:
                         await stream.send_all(conversation.unsent)
                         conversation.unsent = bytearray()

@@ -18,6 +18,7 @@ from zcachefs.errors import DamageError
 
 cdef enum:
     FIRST_ID_OFFSET = 8
+    LINK_BYTES = 20
     NAMES_A_BLOB = 2048
 
 
@@ -29,7 +30,7 @@ cdef class Names(SortedTable):
         cdef const uint8_t* value = record.value
         cdef uint64_t first_id = 0
         self.remove(record.space, record.key_hash)
-        if record.space and record.flags & FLAG_CHUNKED and len(record.value) > FIRST_ID_OFFSET:
+        if record.space and record.flags & FLAG_CHUNKED and len(record.value) == LINK_BYTES:
             get_fixed(value + FIRST_ID_OFFSET, value + len(record.value), &first_id, 8)
         return self.add(record.space, record.key_hash, first_id) if first_id >> 63 else 0
 
