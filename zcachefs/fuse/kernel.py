@@ -8,6 +8,7 @@ from contextlib import suppress
 from itertools import islice
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes
 
 from zcachefs.cache.attributes import Attributes, Entry
@@ -27,6 +28,7 @@ _CLOCK_TICK_SECONDS = 0.02
 """The kernel rounds timeouts up."""
 _MOST_INODES = 40_000
 _TRIM_BATCH = 512
+_PAUSE_SECONDS = 0.001
 
 
 class KernelCache:
@@ -75,7 +77,8 @@ class KernelCache:
         if entry.expires_ms:
             left = (entry.expires_ms - self._namespace.now_ms()) / 1000
             timeout = max(min(timeout, left - _CLOCK_TICK_SECONDS), 0)
-        reply.attr_timeout, reply.entry_timeout = timeout, timeout * trusts
+        reply.attr_timeout = 0 if self._is_behind else timeout
+        reply.entry_timeout = timeout * trusts
         if trusts:
             inode.trusted_until = now + _FILE_SECONDS + _LATE_SECONDS
         if now > self._rotate_at:
@@ -98,6 +101,10 @@ class KernelCache:
     def is_crowded(self) -> bool:
         return len(self._inodes) >= _MOST_INODES
 
+    @property
+    def _is_behind(self) -> bool:
+        return self.withdrawals.surplus_count > 2 * _TRIM_BATCH
+
     def trim(self) -> None:
         """Call for each new inode. The kernel keeps names until it is short of memory itself."""
         if not self.is_crowded:
@@ -109,6 +116,14 @@ class KernelCache:
                 keys = self._inodes.retire(inode)
                 if not (inode.file and stat.S_ISREG(inode.file.attributes.mode)):
                     self.withdrawals.add_surplus(keys)
+
+    async def keep_pace(self) -> None:
+        """For getattr, which locks no directory: a stream of requests that do starves `trim`.
+
+        One follows each change to a directory, and while we are behind, each lookup.
+        """
+        if self._is_behind:
+            await trio.sleep(_PAUSE_SECONDS)
 
     async def unname(self, inode: Inode) -> None:
         """For a file that has lost its names while open. Returns once the kernel knows."""

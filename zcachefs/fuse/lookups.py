@@ -86,6 +86,8 @@ class Lookups:
         return self._inodes.is_elsewhere(folder, name, entry)
 
     def _absent(self, folder: Folder, name: bytes) -> FUSEError:
-        if not self._inodes.unname(folder, name):  # Or the kernel drops the name, and asks again.
+        if self._inodes.named(folder, name):  # The kernel drops the name, and asks again.
+            self._inodes.unname(folder, name)
+        else:
             self.misses.absent(folder, name)
         return FUSEError(errno.ENOENT)

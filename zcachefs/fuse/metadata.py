@@ -27,6 +27,7 @@ _USER = b"user."
 class MetadataOperations(NameOperations):
     @guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        await self.kernel.keep_pace()
         if inode < FIRST_FILE:
             return self.kernel.of_folder(self._folder(inode))
         node = self._inodes[inode]
