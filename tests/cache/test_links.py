@@ -165,6 +165,16 @@ def test_a_link_that_reached_the_device_ahead_of_its_file_shows_no_old_version(m
     assert (rig.get(b"a"), rig.get(b"c"), links(rig, b"a")) == (value_of("old", 5000), None, 2)
 
 
+def test_a_link_in_a_directory_that_a_power_cut_lost_does_not_count(make_rig):
+    rig = make_rig()
+    rig.write_file(b"a", b"value")
+    link(rig, b"a", b"b", rig.cache.make_directory(rig.cache.root, b"folder", DIRECTORY))
+    rig.engine.large.placement.write_all()
+    rig.device.flush()
+    rig.crash()
+    assert (rig.cache.root.children, links(rig, b"a")) == ({}, 1)
+
+
 def test_what_cannot_be_linked_says_why(make_rig, monkeypatch):
     monkeypatch.setattr(naming, "MOST_LINKS", 2)
     rig = make_rig()

@@ -145,6 +145,11 @@ class DirectoryTree:
         self._journal.record(Event.DIRECTORY, _LEASED.pack(0, self._leased))
         return _LEASE
 
+    def unknown_spaces(self) -> set[int]:
+        """Of the last lease. A power cut may have lost the directory of one, and kept its keys."""
+        leased = range(max(self._leased - _LEASE, ROOT_ID), self._leased)
+        return set(leased).difference(folder.space for folder in self.by_id.values())
+
     def make(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
         number = self._take_id()
         folder = self.by_id[number] = Folder(number, number, None, name, attributes)
