@@ -117,8 +117,8 @@ class Model:
         file, content = self._open(*source)
         if file is None:
             return
-        if target not in self._names_of(file):
-            self._wrote(*source, None)
+        stays = target in self._names_of(file)
+        self._wrote(*source, content if stays else None, file.expires_ms)
         self._wrote(*target, content, file.expires_ms)
         self.rig.cache.rename(*source, *target)
         file.release()
