@@ -41,7 +41,7 @@ class Naming:
 
     def unlink(self, folder: Folder, name: bytes) -> None:
         with self._losing(folder, name):
-            self._remove(folder, name)
+            self._files.remove(folder.space, name)
 
     def rename(self, old: Place, new: Place) -> None:
         with self._opened(*old) as file:
@@ -50,7 +50,7 @@ class Naming:
                 self._keys.note_rename(old[0].space, old[1], new[0].space, new[1])
                 with self._losing(*new):
                     self._give(file, *new)
-                self._remove(*old)
+                self._files.remove(old[0].space, old[1])
 
     def exchange(self, one: Place, other: Place) -> None:
         """Of two files, or of a file and, second, a directory."""
@@ -59,7 +59,7 @@ class Naming:
                 self._give(first, *other)
                 with self._engine.lock:
                     self._engine.tree.move(child, *one, self._engine.wall_ns())
-                self._remove(*one)
+                self._files.remove(one[0].space, one[1])
             elif one != other:
                 with self._opened(*other) as second:
                     second.secure()
@@ -75,9 +75,6 @@ class Naming:
             self._files.detach(folder.space, name)
         else:
             file.move(folder, name)
-
-    def _remove(self, folder: Folder, name: bytes) -> None:
-        self._files.remove(folder.space, name)
 
     @contextmanager
     def _opened(self, folder: Folder, name: bytes) -> Iterator[OpenFile]:
@@ -106,6 +103,6 @@ class Naming:
         try:
             yield
         except DeviceError:
-            for place in places:
-                self._remove(*place)
+            for folder, name in places:
+                self._files.remove(folder.space, name)
             raise

@@ -80,8 +80,9 @@ def restore(engine: Engine) -> Recovery:
         store.restore(sections.next_section(), Recovered(fresh, void_below, saved.stopped, lent))
         for space in spaces_gone:
             store.drop_space(space)
-    for space in engine.tree.unknown_spaces():  # Or a link there would count.
-        engine.large.drop_space(space)
+    if not saved.stopped:
+        for space in engine.tree.unknown_spaces():  # Or a link there would count.
+            engine.large.drop_space(space)
     return recovery
 
 
