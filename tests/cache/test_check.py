@@ -1,5 +1,18 @@
+from contextlib import suppress
+from copy import deepcopy
+from itertools import count
+from random import Random
+
+import pytest
+
+from tests.faulty import FaultyDevice, PowerCut
 from tests.rig import value_of
 from zcachefs.units import MIB
+from zcachefs.zstorage.metalog import find_log
+
+
+def log_of(rig):
+    return find_log(FaultyDevice(rig.flash), rig.superblock)
 
 
 def test_a_sound_cache_has_no_problems_and_is_left_untouched(rig):
@@ -40,6 +53,39 @@ def test_damaged_metadata_is_reported_and_then_repaired(rig):
     assert rig.get(b"key") == b"value"
     rig.discard()
     assert rig.check().problems == []
+
+
+def test_damage_to_the_last_frame_of_a_finished_checkpoint_is_reported(rig):
+    rig.set(b"key", b"value")
+    rig.cache.close()
+    _, zone, offset = log_of(rig).places[-1]
+    rig.flash.data[zone * rig.flash.geometry.zone_size + offset + 100] ^= 1
+    [problem] = rig.check().problems
+    assert problem.startswith(f"zone {zone}: a page of the metadata log")
+
+
+@pytest.mark.parametrize("zoned", [False, True])
+@pytest.mark.parametrize("changed", [False, True])
+def test_what_a_power_cut_tore_during_a_stop_is_no_problem(make_rig, zoned, changed):
+    rig, random, torn_stops = make_rig(zoned=zoned), Random(1), 0
+    for calls in count():
+        rig.restart()
+        if changed:
+            rig.set(b"key", b"value")
+        rig.device.calls_until_cut = calls
+        with suppress(PowerCut):
+            rig.cache.close()
+            break
+        rig.discard()
+        before = rig.flash
+        for _ in range(20):
+            rig.flash = deepcopy(before)
+            rig.flash.cut_power(random)
+            assert rig.check().problems == []
+            log = log_of(rig)
+            torn_stops += log.stopped and bool(log.repaired)
+        rig.open()
+    assert torn_stops
 
 
 def test_lost_metadata_is_said_to_cost_everything(rig):

@@ -70,7 +70,7 @@ def _metadata_problems(storage: ZStorage, log: SavedLog) -> Iterator[str]:
         if (log.stopped and log.alone) or zone == log.chain[0]:  # The other may be half rewritten.
             yield f"zone {zone}: the superblock is damaged; {mended}"
     for zone, offset in log.repaired:
-        if log.stopped or (zone, offset) != log.places[-1][1:]:
+        if not log.may_be_torn(zone, offset):
             yield f"zone {zone}: a page of the metadata log is damaged; {mended}"
 
 

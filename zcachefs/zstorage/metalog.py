@@ -15,7 +15,8 @@ from zcachefs.zstorage.frames import BODY_BYTES, MAX_DATA_PAGES, MIN_FRAME_BYTES
 from zcachefs.zstorage.superblock import Superblock
 from zcachefs.zstorage.zones import Group, Zones
 
-_BARRIER_KINDS = Kind.JOURNAL_PART, Kind.JOURNAL, Kind.COMMIT, Kind.STOP
+_COMMIT_KINDS = Kind.COMMIT, Kind.STOP
+_BARRIER_KINDS = Kind.JOURNAL_PART, Kind.JOURNAL, *_COMMIT_KINDS
 
 
 class LogWriter:
@@ -89,6 +90,15 @@ class SavedLog:
     places: list[tuple[int, int, int]] = field(default_factory=list)
     """The kind, zone and offset of every frame."""
 
+    def may_be_torn(self, zone: int, offset: int) -> bool:
+        """Whether a crash may have come before this frame's flush.
+
+        A later write shows that none did: the next frame, or the void after a stop's checkpoint.
+        """
+        ends_checkpoint = sum(kind in _COMMIT_KINDS for kind, _, _ in self.places) == 1
+        void_follows = self.stopped and ends_checkpoint and self.alone
+        return (zone, offset) == self.places[-1][1:] and not void_follows
+
     def checkpoint_parts(self) -> Iterator[bytes]:
         return (payload for _, payload in self._payloads(Kind.CHECKPOINT))
 
@@ -142,7 +152,7 @@ def _survey(device: Device, salt: int, anchor: int) -> SavedLog:
         log.end += frame.size_bytes
         log.journal_bytes += frame.size_bytes * (frame.kind in _BARRIER_KINDS)
         log.stopped = frame.kind == Kind.STOP
-        log.committed |= frame.kind in (Kind.COMMIT, Kind.STOP)
+        log.committed |= frame.kind in _COMMIT_KINDS
         if frame.kind == Kind.VOID:
             return log
         if frame.kind == Kind.LINK:
