@@ -1,17 +1,15 @@
-"""The pools of set-groups: lookups, flushing, write-back and recovery.
+"""The buffers before the pools of set-groups: lookups, flushing and write-back.
 
-Short-lived objects have a pool of their own, whose groups leave ahead of older ones in the other.
-That could uncover an old version, so an object that hides one there is never sent to it.
+The brief pool's groups leave ahead of older ones in the lasting pool. That could uncover an old
+version, so an object that hides one there is never sent to it.
 """
 
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice, repeat
-from operator import attrgetter
+from dataclasses import dataclass
+from itertools import islice
 
-from zcachefs.gc.owner import freshness
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
@@ -20,10 +18,11 @@ from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.hotness import Hotness
 from zcachefs.policies.setgroup.packed import PackedLayout
 from zcachefs.policies.setgroup.pool import Pool
+from zcachefs.policies.setgroup.pools import Pools
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
-from zcachefs.policies.small.runs import RECORDS, Run, fresh_runs
+from zcachefs.policies.small.runs import Run
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.units import GIB
@@ -34,7 +33,6 @@ from zcachefs.zstorage.zmap import Region
 _LEAST_GROUPS = 32
 """Room for both buffers is kept empty, so on a small device they are less than `--ram` allows."""
 _MOST_SEEN = 256
-_BRIEF_KIND, _BRIEF_LANE = 2, 1
 _STEPS_A_UNIT = 4
 _PACE_BYTES = 2**19
 
@@ -69,9 +67,8 @@ def _may_hide(record: Record, until_ms: int) -> bool:
 class SetGroupStore(BufferedStore):
     def __init__(self, env: Environment) -> None:
         self._layout = (PackedLayout if env.options["layout"] == "packed" else SetsLayout)(env)
-        self._lasting = Pool(env, self._layout)
-        self._brief = Pool(env, PackedLayout(env, _BRIEF_KIND, _BRIEF_LANE))
-        self._pools = self._lasting, self._brief
+        self._pools = Pools(env, self._layout)
+        self._lasting, self._brief = self._pools.both
         super().__init__(env)
         self._lifetimes = Lifetimes(env.storage, env.clock)
         self._batches += [self._new_batch(), self._new_batch()]
@@ -102,19 +99,9 @@ class SetGroupStore(BufferedStore):
         )
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
-        """FIFO: each pool's oldest zone is on offer, and any with nothing of ours."""
         with self._env.lock:
-            self._expire()
-        firsts = [pool.firsts(zones) for pool in self._pools]
-        costs = [math.inf if any(both) else 0.0 for both in zip(*firsts, strict=True)]
-        ticks = [pool.groups[-1].run.tick for pool in self._pools if pool.groups]
-        for pool, its_firsts in zip(self._pools, firsts, strict=True):
-            if oldest := min(filter(None, its_firsts), default=0):
-                at = its_firsts.index(oldest)
-                valid_bytes = sum(map(pool.valid_bytes, zones[at]))
-                is_mostly_dead = 4 * valid_bytes < self._storage.zones.capacity
-                tick = min(ticks) if is_mostly_dead else pool.groups[-1].run.tick
-                costs[at] = valid_bytes * freshness(self._storage, tick)
+            self._pools.expire()
+        costs = self._pools.costs(zones)
         for at, zone in enumerate(zones):
             if self._flush and zone[-1].id > self._flush.last_region:
                 costs[at] = math.inf
@@ -129,31 +116,18 @@ class SetGroupStore(BufferedStore):
         self._adopt(self._lasting.groups, self._brief.groups)
 
     def snapshot_bytes(self) -> int:
-        pools = sum(pool.snapshot_bytes() for pool in self._pools)
+        pools = sum(pool.snapshot_bytes() for pool in self._pools.both)
         return pools + 16 * (self._voids.entry_count + sum(each.count for each in self._batches))
 
     def snapshot(self, *, stop: bool) -> Section:
-        (groups, blobs), (brief, brief_blobs) = (pool.snapshot() for pool in self._pools)
-        state = {"groups": groups, "brief": brief, "layout": self._layout.state()}
-        if self._flush:
-            state["unfinished_after"] = self._flush.last_region
-        return [to_json(state), self._dump_voids(), *blobs, *brief_blobs]
+        state, blobs = self._pools.snapshot(self._flush.last_region if self._flush else None)
+        return [to_json(state), self._dump_voids(), *blobs]
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
         with decoding("the set-groups"):
             state = json.loads(next(section))
             self._load_voids(next(section), recovered)
-            lasting = self._lasting.restored(state["groups"], section)
-            brief = self._brief.restored(state.get("brief", []), section)
-            self._layout.restore(state["layout"])
-            if "unfinished_after" in state:
-                recovered = self._with_regions_after(int(state["unfinished_after"]), recovered)
-            born = min((groups[0].born for groups in (lasting, brief) if groups), default=0)
-            for run in fresh_runs(self._storage, recovered, RECORDS):
-                lasting.insert(0, self._rebuild(self._lasting, run, born))
-            for run in fresh_runs(self._storage, recovered, _BRIEF_KIND):
-                brief.insert(0, self._rebuild(self._brief, run, born))
-            self._adopt(tuple(lasting), tuple(brief))
+            self._adopt(*self._pools.restored(state, section, recovered, self._voids))
             for key_hash, version in self._each_void():
                 if not self._may_hold(key_hash):
                     self._voids.lift(key_hash, version)
@@ -161,12 +135,13 @@ class SetGroupStore(BufferedStore):
             batch.born = self._storage.sequence.last
 
     def stats(self) -> StoreStats:
-        self._expire()
-        groups = [group for pool in self._pools for group in pool.groups]
+        self._pools.expire()
+        groups = self._pools.groups()
         counts = [(group.objects, group.live_bytes) for group in groups]
         counts += [batch.unexpired(self._env.now_ms) for batch in self._batches]
         objects, live_bytes = map(sum, zip(*counts, strict=True))
-        index_bytes = sum(pool.memory_bytes() for pool in self._pools) + self._voids.memory_bytes
+        index_bytes = sum(pool.memory_bytes() for pool in self._pools.both)
+        index_bytes += self._voids.memory_bytes
         details = {
             "set_groups": len(groups),
             "fill_rate": self._filled_bytes / self._flushed_bytes if self._flushed_bytes else 0.0,
@@ -174,13 +149,13 @@ class SetGroupStore(BufferedStore):
         return StoreStats(objects, live_bytes, index_bytes, details)
 
     def occupancy(self, region: Region) -> tuple[int, int]:
-        valid = sum(pool.valid_bytes(region) for pool in self._pools)
+        valid = sum(pool.valid_bytes(region) for pool in self._pools.both)
         return valid, valid
 
     def _size_for(self, capacity_bytes: int) -> int:
         share_bytes = max(capacity_bytes // _LEAST_GROUPS, 65536)
         batch_bytes = min(self._env.ram_bytes * 15 // 32, share_bytes, 2 * GIB)
-        for pool in self._pools:
+        for pool in self._pools.both:
             pool.layout.resize(batch_bytes, capacity_bytes)
         return batch_bytes
 
@@ -198,7 +173,7 @@ class SetGroupStore(BufferedStore):
             self._go_on_flushing(writes_back=True)
 
     def _runs(self) -> Iterator[Run]:
-        return (group.run for pool in self._pools for group in pool.groups)
+        return (group.run for group in self._pools.groups())
 
     def _early_cost_bytes(self) -> int:
         return self._layout.padding_bytes(
@@ -252,20 +227,12 @@ class SetGroupStore(BufferedStore):
         return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
 
     def _surveyed(self) -> Iterator[tuple[Record, bool]]:
-        is_found = True  # Up to a group that has lost pages, at which a lookup may stop.
-        for run in sorted(self._runs(), key=attrgetter("serial"), reverse=True):
-            is_found = is_found and run.is_whole(self._storage)
-            for page in run.pages(self._storage):
-                yield from zip(page.records(self._env.hasher), repeat(is_found))
+        return self._pools.survey()
 
     def _new_batch(self) -> Batch:
         batch = self._layout.new_batch()
         batch.born = self._storage.sequence.last
         return batch
-
-    def _expire(self) -> None:
-        for pool in self._pools:
-            pool.expire(self._env.now_ms)
 
     def _go_on_flushing(self, *, writes_back: bool) -> None:
         if (flush := self._flush) is None:
@@ -296,7 +263,7 @@ class SetGroupStore(BufferedStore):
         self._flushed_bytes += group.run.page_count * PAGE_BYTES
         self._filled_bytes += group.live_bytes
         with self._env.lock:
-            self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools))
+            self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools.both))
             self._seen = {}
             self._make_room_to_carry(0)
             del self._batches[0]
@@ -347,35 +314,9 @@ class SetGroupStore(BufferedStore):
                     yield
             yield
 
-    def _with_regions_after(self, region_id: int, recovered: Recovered) -> Recovered:
-        """All that is on the device of a group that was being written at the checkpoint."""
-        regions = sorted(self._storage.zmap.regions(), key=lambda region: region.id)
-        ours = [each for each in regions if each.owner == self._env.owner and each.id > region_id]
-        return replace(recovered, fresh=[(region, 0) for region in ours])
-
-    def _rebuild(self, pool: Pool, run: Run, born: int) -> Group:
-        tally = Tally(self._env.now_ms)
-
-        def visit(records: list[Record]) -> None:
-            tally.add(records)
-            if pool is self._lasting:  # A brief version may leave before the one that it voids.
-                self._voids.lift_for(records)
-
-        group = pool.layout.rebuild(run, visit)
-        group.born, group.expiries = born, tally.expiries(group.objects, group.live_bytes)
-        return group
-
     def _adopt(self, lasting: tuple[Group, ...], brief: tuple[Group, ...]) -> None:
-        """A lasting group that leaves takes the older brief ones along, since it may hide them."""
-        kept = self._lasting.remaining(lasting)
-        last_gone = lasting[len(kept)].run.serial if len(kept) < len(lasting) else 0
-        newer = tuple(group for group in brief if group.run.serial > last_gone)
-        for group in brief[len(newer) :]:
-            self._env.counters.departed["evicted"] += group.objects
-        self._brief.adopt(self._brief.remaining(newer))  # First, for readers that take no lock.
-        self._lasting.adopt(kept)
-        if len(kept) + len(self._brief.groups) < len(lasting) + len(brief):
-            oldest = [pool.groups[-1].born for pool in self._pools if pool.groups]
+        if self._pools.adopt(lasting, brief):
+            oldest = [group.born for group in self._pools.oldest()]
             horizon = min(oldest, default=self._batches[0].born)
             for key_hash, _ in self._each_void():
                 self._voids.lift(key_hash, horizon)
