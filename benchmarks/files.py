@@ -92,6 +92,29 @@ def listing() -> None:
     table("The first listing of a directory after a mount", headers, rows)
 
 
+def relisting() -> None:
+    rows = []
+    for policy in built_in_names():
+        with scratch() as folder:
+            _fill(folder / "c", policy)
+            with running(*MOUNT, folder / "c", folder / "m"):
+                os.listdir(folder / "m")
+                _write_until_it_evicts(folder / "c", folder / "m" / "large")
+                count, seconds, _, longest_ms = _list_beside_a_reader(folder / "m")
+                rows.append([policy, count - 1, seconds, longest_ms])
+    headers = ["policy", "files", "seconds", "the longest read, ms"]
+    table("The second listing, once large files have filled the cache", headers, rows)
+
+
+def _write_until_it_evicts(image: Path, path: Path) -> None:
+    """`hierarchical` gives large files none of its zones, so this may end without."""
+    path.mkdir()
+    for number in range(2 * GIB // (4 * MIB)):
+        (path / str(number)).write_bytes(bytes(4 * MIB))
+        if ask(image, "stats")["objects"] < LISTED_FILES:
+            return
+
+
 def _fill(image: Path, policy: str) -> None:
     """With the records that the mount would write. Each is read, or `filter` would not keep it."""
     cache = open_cache(str(image), FormatOptions(GIB, policy=policy), RunOptions(64 * MIB))
@@ -134,4 +157,6 @@ def _read_until_told(path: Path, connection: Connection) -> None:
 
 
 if __name__ == "__main__":
-    chosen({"changes": changes, "rsync": rsync, "listing": listing}, __doc__)
+    chosen(
+        {"changes": changes, "rsync": rsync, "listing": listing, "relisting": relisting}, __doc__
+    )

@@ -1,13 +1,14 @@
 """A listing that spares itself lookups still says just what they would."""
 
+from itertools import count
+
 import pytest
 
-from tests.rig import VARIANTS, value_of
+from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.units import MIB
 
-pytestmark = pytest.mark.parametrize(
-    "variant", [each for each in VARIANTS if each.policy != "region"], ids=str
-)
+TINY = [each for each in VARIANTS if each.policy != "region"]
+FIFO = [each for each in TINY if each.policy != "hierarchical"]
 
 
 def listed(rig):
@@ -21,16 +22,38 @@ def looked_up(rig):
     return {name: (each.version, each.size_bytes) for name, each in found.items() if each}
 
 
-def test_it_looks_few_keys_up(rig, monkeypatch):
-    rig.churn(2 * MIB, 200)
-    rig.restart()
+def lookups_a_name(rig, monkeypatch):
     expected, small, peeks = looked_up(rig), rig.engine.stores[1], []
     peek = small.peek
     monkeypatch.setattr(small, "peek", lambda *key: peeks.append(key) or peek(*key))
     assert listed(rig) == expected
-    assert len(peeks) < len(expected) / 2
+    return len(peeks) / len(expected)
 
 
+@pytest.mark.parametrize("variant", TINY, ids=str)
+def test_it_looks_few_keys_up(rig, monkeypatch):
+    rig.churn(2 * MIB, 200)
+    rig.restart()
+    assert lookups_a_name(rig, monkeypatch) < 0.5
+
+
+@pytest.mark.parametrize("variant", FIFO, ids=str)
+def test_an_eviction_costs_it_lookups_of_the_oldest_keys_alone(rig, monkeypatch):
+    rig.churn(4 * MIB, 400)
+    rig.restart()
+    before, small = listed(rig), rig.engine.stores[1]
+    objects, other = (
+        small.stats().objects,
+        rig.cache.make_directory(rig.cache.root, b"d", DIRECTORY),
+    )
+    names = (b"%d" % number for number in count())
+    while small.stats().objects == objects:
+        rig.set(next(names), bytes(7000), other)
+    assert lookups_a_name(rig, monkeypatch) < 0.7
+    assert len(listed(rig)) < len(before)
+
+
+@pytest.mark.parametrize("variant", TINY, ids=str)
 def test_it_follows_changes_before_and_after_the_pass(rig):
     rig.churn(MIB, 200)
     for start in (1, 500):
@@ -43,6 +66,7 @@ def test_it_follows_changes_before_and_after_the_pass(rig):
         assert listed(rig) == looked_up(rig)
 
 
+@pytest.mark.parametrize("variant", TINY, ids=str)
 def test_it_follows_evictions_and_a_crash(rig):
     rig.churn(9 * MIB, 900)
     for step in (rig.settle, rig.settle, rig.crash):

@@ -6,7 +6,8 @@ and then serves every directory. Keys that change are noted meanwhile; when too 
 listings the table is thrown away, so a cache that nobody lists pays nothing.
 
 A key that the pass met once, and that the store vouched for, is listed from its *outline*: all of
-its record but the value. Any other is looked up, and so is every key once the store has lost any.
+its record but the value. Any other is looked up, and so is one as old as any that the store has
+evicted since.
 """
 
 import marshal
@@ -14,6 +15,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 from zcachefs import blocking
@@ -26,14 +28,15 @@ if TYPE_CHECKING:
 
 Key = tuple[int, int, bytes]
 """Space, hash and name."""
-Outline = tuple[int, int, bytes, int, int, int, bytes]
-"""A key, then its record's value's length, version, expiry and meta."""
+Outline = tuple[int, int, bytes, int, int, int, bytes, int]
+"""A key; its record's value's length, version, expiry and meta; and a stamp for `note_loss`."""
 Row = tuple[Any, ...]
 """Either."""
 Survey = Callable[[], tuple[int, Iterable[Key | Outline]]]
 """Gives about how many rows there are, and makes the pass."""
 
 END_OF_LISTING = 1 << 64
+KEY_FIELDS = 3
 _MOST_NOTED = 1 << 15
 _ROWS_A_STEP = 1 << 14
 _ROWS_A_RANGE = 2048
@@ -59,7 +62,7 @@ class Catalog:
         """From a hash to its range."""
         self._room = 0
         """How many more keys to take before so many may be dead that a new pass pays."""
-        self._losses = self._losses_at_pass = 0
+        self._lost_up_to = self._faults_at_pass = 0
         self.noted: deque[Key] | None = None
         """None unless the table is being kept up."""
 
@@ -73,9 +76,9 @@ class Catalog:
             if len(noted) > _MOST_NOTED:
                 self.noted = None
 
-    def note_loss(self) -> None:
-        """Keys on the device may have been evicted. Does no I/O."""
-        self._losses += 1
+    def note_loss(self, stamp: int) -> None:
+        """Keys whose outlines have a stamp up to that may have been evicted. Does no I/O."""
+        self._lost_up_to = max(self._lost_up_to, stamp)
 
     def start_over(self) -> None:
         """Too many have moved to note each. Does no I/O."""
@@ -108,20 +111,21 @@ class Catalog:
             self._table.close()
         self._table = None
 
-    def _all_losses(self) -> int:
-        return self._losses + self._counters.read_errors + self._counters.checksum_errors
+    def _faults(self) -> int:
+        return self._counters.read_errors + self._counters.checksum_errors
 
     def _found(
         self, table: "sqlite3.Connection", space: int, start: int, count: int
     ) -> tuple[dict[int, Row], int]:
         rows: dict[int, Row] = {}
-        last, is_sound = -1, self._losses_at_pass == self._all_losses()
+        last, lost_up_to = -1, self._lost_up_to if self._faults_at_pass == self._faults() else inf
         for number, blob in table.execute(_FOUND, (space, start >> self._shift)):
             if number != last and len(rows) >= count:
                 return rows, number << self._shift
             last = number
             for row in marshal.loads(blob):
-                rows[row[1]] = row if is_sound and row[1] not in rows else row[:3]
+                is_sound = len(row) > KEY_FIELDS and row[-1] > lost_up_to and row[1] not in rows
+                rows[row[1]] = row if is_sound else row[:KEY_FIELDS]
         return rows, END_OF_LISTING
 
     def _current(self, survey: Survey) -> "sqlite3.Connection":
@@ -132,7 +136,7 @@ class Catalog:
             table = sqlite3.connect("", check_same_thread=False)
             self._table, self._room = table, 0
             table.executescript(_SCHEMA)
-            self.noted, self._losses_at_pass = deque(), self._all_losses()
+            self.noted, self._lost_up_to, self._faults_at_pass = deque(), 0, self._faults()
             estimate, found = survey()
             self._shift = 63 - (estimate // _ROWS_A_RANGE // 2).bit_length()
             rows, room = iter(found), _MOST_NOTED

@@ -5,14 +5,12 @@ from types import FunctionType
 
 from zcachefs import blocking
 from zcachefs.locks import Lock
-from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Key, Outline
+from zcachefs.policies.catalog import END_OF_LISTING, KEY_FIELDS, Catalog, Key, Outline
 from zcachefs.policies.protocol import SmallStore
 from zcachefs.policies.records import CHUNKED, Record, new_record
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.small.runs import pages_read_once
 from zcachefs.policies.small.store import BufferedStore
-
-_KEY_FIELDS = 3
 
 
 class Split:
@@ -87,7 +85,7 @@ class Split:
             for key_hash, row in rows.items():
                 if not start <= key_hash < end:
                     continue
-                if len(row) > _KEY_FIELDS:
+                if len(row) > KEY_FIELDS:
                     record = new_record(space, key_hash, row[2], bytes(row[3]), row[5], row[6], 0)
                     record.version = row[4]
                 elif (record := self.get(space, key_hash, row[2], False)) is None:

@@ -204,13 +204,14 @@ class Segments:
             table, number, Segment(run, page_count, size_bytes / len(hashes), objects), hashes
         )
 
-    def survey(self) -> Iterator[tuple[Record, bool]]:
-        """Every record, with whether an entry leads to it."""
+    def survey(self) -> Iterator[tuple[Record, int]]:
+        """Every record, with its segment's first region if an entry leads to it, or else 0."""
         for table in self.tables:
             for segment in list(table.segments.values()):
                 for page in segment.run.pages(self._storage):
                     for record in page.records(self._env.hasher):
-                        yield record, self._slot_of(record, table, segment, page) is not None
+                        slot = self._slot_of(record, table, segment, page)
+                        yield record, 0 if slot is None else segment.run.regions[0]
 
     def _slot_of(self, record: Record, table: Table, segment: Segment, page: Page) -> int | None:
         for slot, number, hash_id in table.choices.candidates(record.key_hash):

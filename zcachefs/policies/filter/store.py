@@ -78,7 +78,7 @@ class FilterStore(BufferedStore):
         return Verdict.DROP
 
     def forget(self, region: Region) -> None:
-        self._env.catalog.note_loss()
+        self._env.catalog.note_loss(region.id)
         if region.id in self._segments.by_region:
             before = min(each.run.serial for each in self._segments)
             self._segments.forget(region.id)
@@ -203,7 +203,7 @@ class FilterStore(BufferedStore):
                     self._classifier.note_read(record, packed)
         return record
 
-    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
+    def _surveyed(self) -> Iterator[tuple[Record, int]]:
         return self._segments.survey()
 
     def _new_batch(self) -> Batch:

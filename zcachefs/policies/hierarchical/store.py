@@ -32,6 +32,8 @@ _LAST_RESORT = 1e18
 """Within its share, the store gives a zone up only if the region store has none to give."""
 _READ_ATTEMPTS = 8
 _SHRUNK_FILL = 0.7
+_STAMP = 1
+"""For listings. All objects have the same, since any set may be the next to evict."""
 
 
 class HierarchicalStore(BufferedStore):
@@ -116,7 +118,7 @@ class HierarchicalStore(BufferedStore):
     def forget(self, region: Region) -> None:
         if slot := self._sets.by_region.get(region.id):
             self._sets.forget(slot)
-            self._env.catalog.note_loss()
+            self._env.catalog.note_loss(_STAMP)
 
     def snapshot_bytes(self) -> int:
         buffered = self._voids.entry_count + sum(batch.count for batch in self._batches)
@@ -235,23 +237,24 @@ class HierarchicalStore(BufferedStore):
                 return found[0]
         return None
 
-    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
+    def _surveyed(self) -> Iterator[tuple[Record, int]]:
         """In the direction in which objects move."""
         hasher, lanes, segments_of = self._env.hasher, self._shape.lanes, self._log.index.segments
         is_whole = all(
             each.run.is_whole(self._storage) for each in list(self._log.segments.values())
         )
+        stamp = _STAMP if is_whole else 0
         for segment_id, segment in list(self._log.segments.items()):
             for page in segment.run.pages(self._storage):
                 for each in page.records(hasher):
-                    yield each, is_whole and segment_id in segments_of(each.key_hash, False)
+                    yield each, stamp if segment_id in segments_of(each.key_hash, False) else 0
         for hot in range(0, self._shape.set_count * lanes, lanes):
             changes = -1
             while changes != self._changes:
                 changes = self._changes
                 pages = [self._sets.page_of(subset) for subset in range(hot, hot + lanes)]
             for page in filter(None, pages):
-                yield from zip(page.records(hasher), repeat(is_whole))
+                yield from zip(page.records(hasher), repeat(stamp))
 
     def _new_batch(self) -> Batch:
         return Batch(self._batch_bytes, self._batch_bytes // 256)
@@ -261,7 +264,7 @@ class HierarchicalStore(BufferedStore):
 
     def _note_change(self) -> None:
         self._changes += 1
-        self._env.catalog.note_loss()
+        self._env.catalog.note_loss(_STAMP)
 
     def _is_full(self) -> bool:
         live_bytes = sum(slot.live_bytes for slot in self._sets.by_region.values())

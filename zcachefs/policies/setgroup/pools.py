@@ -72,13 +72,15 @@ class Pools:
         self.lasting.adopt(kept)
         return len(kept) + len(self.brief.groups) < len(lasting) + len(brief)
 
-    def survey(self) -> Iterator[tuple[Record, bool]]:
+    def survey(self) -> Iterator[tuple[Record, int]]:
+        """Stamped with its group's first region, so a lost one covers every older group too."""
         is_found = True  # Up to a group that has lost pages, at which a lookup may stop.
         runs = (group.run for group in self.groups())
         for run in sorted(runs, key=attrgetter("serial"), reverse=True):
             is_found = is_found and run.is_whole(self._storage)
+            stamp = run.regions[0] if is_found else 0
             for page in run.pages(self._storage):
-                yield from zip(page.records(self._env.hasher), repeat(is_found))
+                yield from zip(page.records(self._env.hasher), repeat(stamp))
 
     def snapshot(self, unfinished_after: int | None) -> tuple[dict[str, Any], Section]:
         """A state and its blobs. The regions after that one are of a group being written."""

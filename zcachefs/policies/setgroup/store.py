@@ -108,7 +108,7 @@ class SetGroupStore(BufferedStore):
         return costs
 
     def forget(self, region: Region) -> None:
-        self._env.catalog.note_loss()
+        self._env.catalog.note_loss(region.id)
         if self._lasting.forget(region):
             self._evicting = True
         elif not self._brief.forget(region):
@@ -226,7 +226,7 @@ class SetGroupStore(BufferedStore):
         seen[key_hash] = name, group, expires_ms
         return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
 
-    def _surveyed(self) -> Iterator[tuple[Record, bool]]:
+    def _surveyed(self) -> Iterator[tuple[Record, int]]:
         return self._pools.survey()
 
     def _new_batch(self) -> Batch:

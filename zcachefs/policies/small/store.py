@@ -70,10 +70,11 @@ class BufferedStore(ABC):
         """The newest record of a key, wherever it is, even a tombstone or a void one."""
 
     @abstractmethod
-    def _surveyed(self) -> Iterable[tuple[Record, bool]]:
-        """One pass over the device. True where a lookup comes to the record, if to no newer one.
+    def _surveyed(self) -> Iterable[tuple[Record, int]]:
+        """One pass over the device. Each record has a stamp, higher the later it will be evicted.
 
-        The store calls `Catalog.note_loss` whenever that may have ceased to be so.
+        It is 0 unless a lookup comes to the record, if to no newer one. The store calls
+        `Catalog.note_loss` whenever that may have ceased to be so.
         """
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool = True) -> Record | None:
@@ -119,10 +120,10 @@ class BufferedStore(ABC):
             for records in slices_of(batch):
                 yield from [(each.space, each.key_hash, each.name) for each in records]
         void_below = self._voids.version
-        for each, is_found in self._surveyed():
+        for each, stamp in self._surveyed():
             key = each.space, each.key_hash, each.name
-            if is_found and not each.flags & TOMBSTONE and each.version >= void_below(key[1]):
-                yield (*key, len(each.value), each.version, each.expires_ms, each.meta)
+            if stamp and not each.flags & TOMBSTONE and each.version >= void_below(key[1]):
+                yield (*key, len(each.value), each.version, each.expires_ms, each.meta, stamp)
             else:
                 yield key
 
