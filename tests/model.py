@@ -12,12 +12,17 @@ class StaleValue(AssertionError):
     pass
 
 
+def _path(tree, folder_id):
+    parent_id, name = tree.get(folder_id, (None, None))
+    return [*_path(tree, parent_id), name] if parent_id else [name]
+
+
 class Model:
     """For each key, the versions since the last barrier; None stands for a deletion.
 
     Only the last may be read while the cache runs. Any may be there after a crash, and so may
-    nothing. Directories are known by id, since they get renamed. A change to a file is one to each
-    of its names.
+    nothing. Directories are known by id, since they get renamed; one that a crash moves back may
+    hold nothing that was written at its later path. A change to a file is one to each of its names.
     """
 
     def __init__(self, rig, seed, key_count=120):
@@ -27,6 +32,7 @@ class Model:
         self.versions = {}  # (directory id, name): [(value, expires_ms) or None, ...]
         self.crashed = set()  # Keys for which any of the versions may be there.
         self.trees = [self._tree()]
+        self.recent = []  # Since the last barrier: each key and version, and its tree's position.
         self.serial = 0
         self.hits = self.links_seen = 0
         self.linked = []  # Names that lately were links.
@@ -79,6 +85,7 @@ class Model:
             if key not in self.crashed:
                 del versions[:-1]
         del self.trees[:-1]
+        self.recent.clear()
 
     def checkpoint(self):
         self.rig.engine.scheduler.checkpoint()
@@ -222,10 +229,18 @@ class Model:
 
     def after_crash(self):
         assert self._tree() in self.trees
-        self.trees = [self._tree()]
+        self._forbid_writes_at_later_paths()
+        self.trees, self.recent = [self._tree()], []
         self.crashed = set(self.versions)
         self.verify_all()
         self.links_seen += self.verify_links()
+
+    def _forbid_writes_at_later_paths(self):
+        tree = self._tree()
+        kept = max(at for at, each in enumerate(self.trees) if each == tree)
+        for key, version, at in self.recent:
+            if at > kept and _path(self.trees[at], key[0]) != _path(tree, key[0]):
+                self.versions[key] = [each for each in self.versions[key] if each is not version]
 
     def _open(self, folder, name):
         file = self.rig.cache.open(folder, name)
@@ -265,6 +280,8 @@ class Model:
         """Noted before the call, since the power may fail inside it."""
         version = None if value is None else (value, expires_ms or 0)
         self.versions.setdefault((folder.id, name), []).append(version)
+        if version:
+            self.recent.append(((folder.id, name), version, len(self.trees) - 1))
 
     def _settled(self, folder, name):
         self.crashed.discard((folder.id, name))

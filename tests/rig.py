@@ -77,6 +77,12 @@ class Rig:
         self.flash.cut_power(Random(seed))
         self.open()
 
+    def crash_ahead_of_the_journal(self):
+        """All that the region store holds has reached the device, with no barrier."""
+        self.engine.large.placement.write_all()
+        self.device.flush()
+        self.crash()
+
     def discard(self):
         if not self.run.background:
             self.engine.abandon("crashed")

@@ -165,14 +165,41 @@ def test_a_link_that_reached_the_device_ahead_of_its_file_shows_no_old_version(m
     assert (rig.get(b"a"), rig.get(b"c"), links(rig, b"a")) == (value_of("old", 5000), None, 2)
 
 
+@pytest.mark.parametrize("loss", ["unlink", "rename", "replace"])
+def test_a_name_that_a_power_cut_gives_back_shows_nothing_written_after_it_went(rig, loss):
+    root, old = rig.cache.root, value_of("old", 5000)
+    rig.write_file(b"a", old)
+    link(rig, b"a", b"b")
+    rig.cache.sync()
+    {
+        "unlink": lambda: rig.cache.remove_file(root, b"b"),
+        "rename": lambda: rig.cache.rename(root, b"b", root, b"c"),
+        "replace": lambda: rig.set(b"b", b"tiny"),
+    }[loss]()
+    with rig.opened(b"a") as file:
+        file.write(0, value_of("new", 5000))
+    rig.crash_ahead_of_the_journal()
+    assert rig.get(b"a") == old
+    assert rig.get(b"b") in (old, b"tiny")
+
+
+def test_a_first_link_that_a_power_cut_undoes_leaves_the_file_as_it_was(make_rig):
+    rig = make_rig()
+    rig.write_file(b"a", value_of("v", 5000))
+    rig.cache.sync()
+    link(rig, b"a", b"b")
+    rig.crash_ahead_of_the_journal()
+    assert (rig.get(b"a"), links(rig, b"a"), rig.get(b"b")) == (value_of("v", 5000), 1, None)
+
+
 def test_a_link_in_a_directory_that_a_power_cut_lost_does_not_count(make_rig):
     rig = make_rig()
     rig.write_file(b"a", b"value")
+    link(rig, b"a", b"c")
+    rig.cache.sync()
     link(rig, b"a", b"b", rig.cache.make_directory(rig.cache.root, b"folder", DIRECTORY))
-    rig.engine.large.placement.write_all()
-    rig.device.flush()
-    rig.crash()
-    assert (rig.cache.root.children, links(rig, b"a")) == ({}, 1)
+    rig.crash_ahead_of_the_journal()
+    assert (rig.cache.root.children, links(rig, b"a")) == ({}, 2)
 
 
 def test_what_cannot_be_linked_says_why(make_rig, monkeypatch):

@@ -12,6 +12,7 @@ from tests.model import BriefModel, Model, StaleValue
 from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.units import MIB
 from zcachefs.zstorage import journal
+from zcachefs.zstorage.frames import MIN_FRAME_BYTES
 
 MEDIA = {
     "zoned": {"zoned": True},
@@ -61,7 +62,8 @@ def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog
     assert model.hits > 20 * cuts
     assert model.links_seen > cuts // 3
     assert during["recovery"]
-    assert not full or (during["collect"] and during["_write_frame"])
+    in_gc = during["collect"] + during["free_dead_zones"]  # A full disk may need only the second.
+    assert not full or (in_gc and during["_write_frame"])
     assert "starting empty" not in caplog.text
     assert rig.stats()["checksum_errors"] == 0
 
@@ -130,6 +132,43 @@ def test_directories_renames_and_ttls_survive(rig):
     assert rig.names(folder) == [b"new name"]
     rig.now += 10
     assert rig.names(folder) == []
+
+
+@pytest.mark.parametrize("how", ["rename", "exchange", "exchange with a file"])
+@pytest.mark.parametrize("is_file", [False, True])
+def test_a_value_never_turns_up_where_its_directory_was_before(make_rig, how, is_file):
+    rig = make_rig()
+    cache, root = rig.cache, rig.cache.root
+    inner = cache.make_directory(cache.make_directory(root, b"live", DIRECTORY), b"in", DIRECTORY)
+    cache.clear(inner)  # So that its space is not its id.
+    if how == "exchange":
+        cache.make_directory(root, b"draft", DIRECTORY)
+    elif how != "rename":
+        rig.write_file(b"draft", b"")
+    cache.sync()
+    (cache.rename if how == "rename" else cache.exchange)(root, b"live", root, b"draft")
+    (rig.write_file if is_file else rig.set)(b"key", value_of("draft", 5000), inner)
+    rig.crash_ahead_of_the_journal()
+    inner = rig.engine.tree.by_id[inner.id]
+    assert (inner.parent.name, rig.get(b"key", inner)) == (b"draft", value_of("draft", 5000))
+
+
+def test_that_takes_a_barrier_only_below_a_move_that_none_has_covered(make_rig):
+    def barriers_for_writing_in(folder):
+        before = rig.engine.journal.size_bytes
+        rig.set(b"key", b"value", folder)
+        return (rig.engine.journal.size_bytes - before) // MIN_FRAME_BYTES
+
+    rig = make_rig()
+    cache, root = rig.cache, rig.cache.root
+    folder = cache.make_directory(root, b"a", DIRECTORY)
+    assert barriers_for_writing_in(folder) == 0
+    cache.rename(root, b"a", root, b"b")
+    assert [barriers_for_writing_in(each) for each in (root, folder, folder)] == [0, 1, 0]
+    cache.rename(root, b"b", root, b"c")
+    cache.sync()
+    rig.set(b"key", b"again")
+    assert barriers_for_writing_in(folder) == 0
 
 
 def test_versions_are_not_reused_after_a_crash(rig):

@@ -6,6 +6,7 @@ and giving it a new space empties it at once.
 
 import stat
 import struct
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, count
@@ -117,6 +118,8 @@ class DirectoryTree:
         """Ids must be durably leased before use, or after a crash a new directory could get the id
         of a forgotten one, and its keys."""
         self.holds: WeakValueDictionary[int, Hold] = WeakValueDictionary()
+        self.moved: OrderedDict[int, int] = OrderedDict()
+        """The journal's mark for each id that a power cut may move back, oldest first."""
         self._next_use = count(1).__next__
         self._name_bytes = self.xattr_bytes = 0
         self._capture = _Capture([], 0)
@@ -137,6 +140,11 @@ class DirectoryTree:
         line = list(folder.ancestry()) if folder else []
         return line[-2].id if len(line) > 1 else 0
 
+    def may_move_back(self, folder: Folder) -> bool:
+        """Whether a power cut could give it an earlier path. Needs the mutex."""
+        self._forget_saved_moves()
+        return any(each.id in self.moved for each in folder.ancestry())
+
     def lease_ids(self) -> int:
         """Returns what to set `usable_ids` to, once the journal is committed."""
         if self._next_id + _LEASE > _LAST_ID:
@@ -145,27 +153,22 @@ class DirectoryTree:
         self._journal.record(Event.DIRECTORY, _LEASED.pack(0, self._leased))
         return _LEASE
 
-    def unknown_spaces(self) -> set[int]:
-        """Of the last lease. A power cut may have lost the directory of one, and kept its keys."""
-        leased = range(max(self._leased - _LEASE, ROOT_ID), self._leased)
-        return set(leased).difference(folder.space for folder in self.by_id.values())
-
     def make(self, parent: Folder, name: bytes, attributes: Attributes) -> Folder:
         number = self._take_id()
         folder = self.by_id[number] = Folder(number, number, None, name, attributes)
-        self.move(folder, parent, name, attributes.ctime_ns)
+        self._place(folder, parent, name)
         return folder
 
     def move(self, folder: Folder, parent: Folder, name: bytes, now_ns: int) -> None:
         folder.attributes = folder.attributes.replace(ctime_ns=now_ns)
-        self._link(folder, parent, name)
-        self.use(folder)
-        self.update(folder)
+        self._place(folder, parent, name)
+        self._note_moved(folder)
 
     def exchange(self, one: Folder, other: Folder) -> None:
         """In one event, so that no crash leaves two directories with one name."""
         self._swap(one, other)
         self._journal.record(Event.DIRECTORY, _PAIR.pack(0, one.id, other.id))
+        self._note_moved(one, other)
 
     def set_xattrs(self, folder: Folder, packed: bytes) -> None:
         if not folder.removed:
@@ -227,6 +230,21 @@ class DirectoryTree:
                 raise DamageError("a directory lies inside itself")
             self._link(folder, self.by_id[parent_id], name)
         return [old_space] if old_space != space else []
+
+    def _place(self, folder: Folder, parent: Folder, name: bytes) -> None:
+        self._link(folder, parent, name)
+        self.use(folder)
+        self.update(folder)
+
+    def _note_moved(self, *folders: Folder) -> None:
+        self._forget_saved_moves()
+        for folder in folders:
+            self.moved[folder.id] = self._journal.mark
+            self.moved.move_to_end(folder.id)
+
+    def _forget_saved_moves(self) -> None:
+        while self.moved and self._journal.has_saved(next(iter(self.moved.values()))):
+            self.moved.popitem(last=False)
 
     def _swap(self, one: Folder, other: Folder) -> None:
         """Readers take no lock, so neither name is ever missing."""

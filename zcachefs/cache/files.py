@@ -190,7 +190,7 @@ class OpenFile:
         if self.version:
             self._store(folder, name, attributes, self.expires_ms)
         else:
-            self._vacate(folder.space, name)
+            self._vacate(folder, name)
         left = self.folder and (self.folder.space, self.name)
         self._table.attach(self, folder, name)
         self.folder, self.name, self.attributes = folder, name, attributes
@@ -215,7 +215,7 @@ class OpenFile:
         record = self._keys.record(
             folder.space, name, value, expires_ms, attributes.encode(), flags
         )
-        self._keys.replace(record)
+        self._keys.replace(folder, record)
         if self._rewritten:
             self._engine.counters.sets += 1
             self._engine.counters.user_bytes_written += len(name)
@@ -236,17 +236,19 @@ class OpenFile:
         head.version = self.version if self.folder else 0
         return head
 
-    def _vacate(self, space: int, name: bytes) -> None:
+    def _vacate(self, folder: Folder, name: bytes) -> None:
         """An inode is left blank, so that its links outlast the change."""
-        if space == CHUNK_SPACE:
-            self._keys.replace(self._keys.record(space, name, bytes(8), flags=CHUNKED))
+        if folder.space == CHUNK_SPACE:
+            self._keys.replace(
+                folder, self._keys.record(CHUNK_SPACE, name, bytes(8), flags=CHUNKED)
+            )
         else:
-            self._keys.remove(space, name)
+            self._keys.remove(folder.space, name)
 
     def _begin_change(self) -> None:
         self._engine.require_open()
         if self.version and self.folder:
-            self._vacate(self.folder.space, self.name)
+            self._vacate(self.folder, self.name)
         if not self._rewritten:
             self.version, self._rewritten = 0, True
             self._contents.head = self._head()

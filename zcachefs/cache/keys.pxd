@@ -17,7 +17,7 @@ cdef class Keys:
     cdef Engine _engine
     cdef Split _store
     cdef Clock _clock
-    cdef object _names
+    cdef object _names, _moved
     cdef readonly Hasher hasher
     cdef readonly object chunks
     cdef readonly Lock mutex
@@ -32,5 +32,5 @@ cdef class Keys:
 
     @cython.locals(head=Record)
     cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)
-    cpdef replace(self, Record record)
+    cpdef replace(self, folder, Record record)
     cdef Record _chunked_head(self, uint32_t space, uint64_t key_hash, bytes name)

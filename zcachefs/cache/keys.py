@@ -6,6 +6,7 @@ from contextlib import suppress
 from zcachefs import blocking
 from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.chunks import Chunks
+from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError
 from zcachefs.locks import Lock
@@ -25,6 +26,7 @@ class Keys:
         self._store = engine.keys
         self._clock = engine.clock
         self._names = engine.large.index.names
+        self._moved = engine.tree.moved
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
         self.mutex = Lock(yields=True)
@@ -104,10 +106,10 @@ class Keys:
         record.provisional = True
         return record
 
-    def link(self, space: int, name: bytes, inode: int) -> None:
+    def link(self, folder: Folder, name: bytes, inode: int) -> None:
         found = self._chunked_head(CHUNK_SPACE, inode, name_of(inode))
         manifest = self.chunks.manifest(found.version if found else 0, [inode])
-        self.replace(self.record(space, name, manifest, flags=CHUNKED))
+        self.replace(folder, self.record(folder.space, name, manifest, flags=CHUNKED))
 
     def note_hit(self, space: int, name: bytes) -> None:
         """For a request that was answered without `head`."""
@@ -134,8 +136,10 @@ class Keys:
             raise
         return ids
 
-    def replace(self, record: Record) -> None:
+    def replace(self, folder: Folder, record: Record) -> None:
         """Store a record, and free the parts of the one it replaces, unless they are in use."""
+        if self._moved:
+            self._secure_path(folder)
         old = self._chunked_head(record.space, record.key_hash, record.name)
         parts = self._own_parts(old) if old else None
         self._engine.put(record)
@@ -160,6 +164,13 @@ class Keys:
                 self._engine.large.remove(space, head.key_hash, head.name, 0)
                 self.chunks.disown(head)
                 self.chunks.free(parts)
+
+    def _secure_path(self, folder: Folder) -> None:
+        """Or a power cut could keep a new record, and show it where its directory was before."""
+        blocking.about_to_interpret()
+        if self._engine.tree.may_move_back(folder):
+            self._engine.scheduler.commit_journal()
+            self._moved.clear()
 
     def _chunked_head(self, space: int, key_hash: int, name: bytes) -> Record | None:
         if self._engine.large.index.is_chunked(space, key_hash):

@@ -36,7 +36,7 @@ class Naming:
             first = file.folder, file.name
             file.move(self._files.inodes, name_of(INODE_BIT | self._engine.sequence.take()))
             with self._or_removing(first):
-                self._keys.link(first[0].space, first[1], file.inode)
+                self._keys.link(*first, file.inode)
         self._give(file, folder, name)
 
     def unlink(self, folder: Folder, name: bytes) -> None:
@@ -71,7 +71,7 @@ class Naming:
         """In place of whatever has that name."""
         if file.inode:
             file.update()
-            self._keys.link(folder.space, name, file.inode)
+            self._keys.link(folder, name, file.inode)
             self._files.detach(folder.space, name)
         else:
             file.move(folder, name)

@@ -53,15 +53,16 @@ def restore(engine: Engine) -> Recovery:
     engine.tree.replay(sections.next_section())
     engine.notes.replay(sections.next_section())
 
-    void_below = VersionTable()
+    void_below, journalled = VersionTable(), recovery.cut_stamp
     spaces_gone, lent = list[int](), list[bytes]()
     for barrier in recovery.barriers():
         events = (payload for kind, payload in barrier.events if kind == Event.DIRECTORY)
         spaces_gone += engine.tree.replay(events)
         engine.notes.replay(payload for kind, payload in barrier.events if kind == Event.NOTE)
         lent += (payload for kind, payload in barrier.events if kind == Event.LENT)
-        for entry in pending.decode(barrier.invalidations):
-            void_below.add(*entry)
+        for space, key_hash, version in pending.decode(barrier.invalidations):
+            void_below.add(space, key_hash, version)
+            journalled = max(journalled, version)
     with decoding("the counters"):
         engine.counters.add(recovery.counters or json.loads(first_counters))
     recovery.scan()
@@ -77,12 +78,10 @@ def restore(engine: Engine) -> Recovery:
             if region.owner == owner
             and (start := recovery.checkpointed.get(region.id, 0)) < region.length
         ]
-        store.restore(sections.next_section(), Recovered(fresh, void_below, saved.stopped, lent))
+        recovered = Recovered(fresh, void_below, saved.stopped, lent, journalled)
+        store.restore(sections.next_section(), recovered)
         for space in spaces_gone:
             store.drop_space(space)
-    if not saved.stopped:
-        for space in engine.tree.unknown_spaces():  # Or a link there would count.
-            engine.large.drop_space(space)
     return recovery
 
 

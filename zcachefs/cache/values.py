@@ -161,7 +161,7 @@ class Values:
             space = folder.space
             key_hash = self._keys.hasher.hash(space, name)
             record = new_record(space, key_hash, name, value, expires_ms, meta, flags)
-            self._keys.replace(record)
+            self._keys.replace(folder, record)
             if self._open_files:
                 self._files.detach(space, name)
             if self.change_listeners:

@@ -93,6 +93,8 @@ class Recovered:
     """The checkpoint was made by a stop, and the cache has not been opened since."""
     lent: Sequence[bytes] = ()
     """The region store's own events."""
+    journalled_version: int = 0
+    """No overwrite or deletion up to this version has been lost."""
 
 
 @dataclass

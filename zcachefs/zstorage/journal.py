@@ -83,7 +83,7 @@ class Journal:
         self._clock = clock
         self._log: LogWriter | None = None
         self._generation = 0
-        self._mark = int.from_bytes(os.urandom(7))
+        self._mark = self._saved_mark = int.from_bytes(os.urandom(7))
         self._durable_stamp = 0
         self._taken_unsaved = self._busy = False
         self._committed_at = time.monotonic()
@@ -111,6 +111,14 @@ class Journal:
     @property
     def has_unsaved_entries(self) -> bool:
         return self._taken_unsaved or self.pending.size_bytes > 0
+
+    @property
+    def mark(self) -> int:
+        """For `has_saved`: it stands for the entries so far."""
+        return self._mark
+
+    def has_saved(self, mark: int) -> bool:
+        return self._saved_mark > mark
 
     @property
     def may_need_a_zone(self) -> bool:
@@ -267,7 +275,7 @@ class Journal:
             self.successor.append_barrier(entries, kind, "journal", lambda: None)
 
     def _note_saved(self) -> None:
-        self._taken_unsaved = False
+        self._taken_unsaved, self._saved_mark = False, self._mark
         self.pending.forget_taken()
 
     @contextmanager

@@ -56,13 +56,14 @@ class Recovery:
     log: SavedLog
     checkpointed: dict[int, int] = field(default_factory=dict)
     """The length of each region at the checkpoint."""
+    cut_stamp: int = 0
+    """The last sequence number that the checkpoint covers."""
     counters: dict[str, Any] | None = None
     """As of the last barrier."""
     _mark: int | None = None
     _runtime_directory: str = ""
     _follows: int = 0
     """The log that was in force while the checkpoint was written."""
-    _cut_stamp: int = 0
     _regions: dict[int, Region] = field(default_factory=dict)
     _tails: dict[tuple[int, int], _Tail] = field(default_factory=dict)
     _empty: list[int] = field(default_factory=list)
@@ -74,7 +75,7 @@ class Recovery:
         storage = self.storage
         with decoding("the zMap"):
             state = json.loads(next(section))
-            storage.sequence.last = self._cut_stamp = int(state["sequence"])
+            storage.sequence.last = self.cut_stamp = int(state["sequence"])
             self._follows = int(state.get("follows", 0))
             storage.tick = int(state["tick"])
             storage.zones.failed = {self._checked(zone, 0) for zone in state["failed"]}
@@ -238,7 +239,7 @@ class Recovery:
         extent = Extent.decode(self._read(zone, at, HEADER_BYTES), self.storage.salt)
         if not extent or at + extent.size_bytes > self.storage.device.zones[zone].written:
             return None
-        is_meanwhile = extent.log_id == self._follows != 0 and extent.stamp > self._cut_stamp
+        is_meanwhile = extent.log_id == self._follows != 0 and extent.stamp > self.cut_stamp
         return extent if is_meanwhile or extent.log_id == self.log.log_id else None
 
     def _is_whole(self, extent: Extent, zone: int, at: int) -> bool:

@@ -52,5 +52,12 @@ def inode_of(record: Record) -> int:
     return 0
 
 
+def inode_version(record: Record) -> int:
+    """An inode's own, or the one that a link was made to; otherwise 0."""
+    if record.space == CHUNK_SPACE and record.flags & CHUNKED:
+        return record.version
+    return value_bytes(record) if inode_of(record) else 0
+
+
 def value_bytes(record: Record) -> int:
     return _SIZE.unpack_from(record.value)[0] if record.flags & CHUNKED else len(record.value)

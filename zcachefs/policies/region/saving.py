@@ -7,7 +7,7 @@ from itertools import chain, islice, takewhile
 from typing import Any
 
 from zcachefs.policies.protocol import Environment, Recovered
-from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.records import CHUNKED
 from zcachefs.policies.region import lending, manifests
 from zcachefs.policies.region.buffer import WriteBuffer
 from zcachefs.policies.region.eviction import Eviction
@@ -84,16 +84,7 @@ class Saving:
         lending.replay(recovered.lent, index, homes)
         doubted |= self._catch_up(recovered, indexed)
         for head, _ in self.wholes.read(doubted):
-            if self._has_outrun_its_inode(head):
-                index.remove(head.space, head.key_hash)
-            else:
-                self.wholes.settle(head)
-
-    def _has_outrun_its_inode(self, head: Record) -> bool:
-        """A power cut can keep a link, and lose the change to its file that came before."""
-        inode = manifests.inode_of(head)
-        found = self.wholes.read([(CHUNK_SPACE, inode)] if inode else [])
-        return any(each.head.version < manifests.value_bytes(head) for each in found)
+            self.wholes.settle(head)
 
     def _load(self, state: Any, section: Iterator[bytes], homes: Homes) -> Keys:
         """Returns the chunked values that had a part in a region that has gone since."""
@@ -132,7 +123,11 @@ class Saving:
         return set(self.index.chunked_keys())
 
     def _catch_up(self, recovered: Recovered, indexed: dict[int, int]) -> Keys:
-        """Returns the keys of the manifests that it came across."""
+        """Returns the keys of the manifests that it came across.
+
+        An inode that has outrun the journal is left out, since a link that was removed before its
+        change may be back. So is a link to that version, which would show the one before.
+        """
         index, void_below, now_ms = self.index, recovered.invalidations, self.env.now_ms
         heads = set()
         for age, (region, _) in enumerate(reversed(recovered.fresh)):
@@ -143,6 +138,8 @@ class Saving:
             for record, offset, size in records_in(self.env, region, start):
                 key = record.space, record.key_hash
                 if offset < indexed.get(region.id, 0) or record.version < void_below.get(*key):
+                    continue
+                if manifests.inode_version(record) > recovered.journalled_version:
                     continue
                 index.put(record, usage, offset, size, now_ms)
                 if record.flags & CHUNKED:
