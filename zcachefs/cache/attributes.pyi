@@ -1,5 +1,7 @@
 from typing import Final
 
+from zcachefs.policies.records import Record
+
 MAX_TTL_MS: int
 
 class Attributes:
@@ -51,6 +53,9 @@ class Entry:
         links: int = 1,
         inode: int = 0,
     ) -> None: ...
+
+def new_entry(head: Record, size_bytes: int, written_ns: int, links: int, inode: int) -> Entry:
+    """As `Entry(...)` with `Attributes.decode`, for compiled callers."""
 
 def is_file(meta: bytes) -> bool: ...
 def meta_of_client_flags(flags: int) -> bytes: ...

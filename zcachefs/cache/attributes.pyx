@@ -43,11 +43,6 @@ cdef inline bint ends_in_item(Py_ssize_t size) noexcept:
 @cython.final
 @cython.freelist(8)
 cdef class Attributes:
-    cdef public uint32_t mode, uid, gid, client_flags
-    cdef public int64_t mtime_ns, atime_ns, ctime_ns
-    cdef public uint64_t number, rdev, ttl_ms, token
-    cdef public uint8_t state
-
     def __init__(self, uint32_t mode, uint32_t uid, uint32_t gid, int64_t now_ns):
         self.mode, self.uid, self.gid = mode, uid, gid
         self.mtime_ns = self.atime_ns = self.ctime_ns = now_ns
@@ -61,9 +56,7 @@ cdef class Attributes:
 
     @staticmethod
     def decode(bytes meta not None, int64_t written_ns=0, uint64_t version=0):
-        cdef Attributes self = decoded(meta, written_ns)
-        self.number = self.number or version
-        return self
+        return numbered(meta, written_ns, version)
 
     def replace(self, **changes):
         cdef Attributes new = Attributes.__new__(Attributes)
@@ -128,6 +121,12 @@ cdef Attributes decoded(bytes meta, int64_t written_ns):
     return self
 
 
+cdef Attributes numbered(bytes meta, int64_t written_ns, uint64_t version):
+    cdef Attributes self = decoded(meta, written_ns)
+    self.number = self.number or version
+    return self
+
+
 cdef void read_file(Attributes self, bytes meta) noexcept:
     cdef const uint8_t* start = meta
     cdef const uint8_t* at = start + FIXED_BYTES
@@ -152,10 +151,6 @@ cdef uint32_t owner = geteuid(), group = getegid()
 @cython.no_gc
 @cython.freelist(8)
 cdef class Entry:
-    cdef readonly uint64_t size_bytes, expires_ms, version, inode
-    cdef readonly uint32_t links
-    cdef readonly Attributes attributes
-
     def __init__(
         self,
         uint64_t size_bytes,
@@ -167,6 +162,13 @@ cdef class Entry:
     ):
         self.size_bytes, self.attributes, self.expires_ms = size_bytes, attributes, expires_ms
         self.version, self.links, self.inode = version, links, inode
+
+
+cpdef Entry new_entry(Record head, uint64_t size_bytes, int64_t written_ns, uint32_t links, uint64_t inode):
+    cdef Entry entry = Entry.__new__(Entry)
+    entry.size_bytes, entry.attributes = size_bytes, numbered(head.meta, written_ns, head.version)
+    entry.expires_ms, entry.version, entry.links, entry.inode = head.expires_ms, head.version, links, inode
+    return entry
 
 
 def meta_of_client_flags(flags):

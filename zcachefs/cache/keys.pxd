@@ -1,9 +1,10 @@
 # Types for compiling keys.py, which lies on the path of every request.
 
 cimport cython
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from zcachefs cimport blocking
+from zcachefs.cache.attributes cimport new_entry
 from zcachefs.cache.engine cimport Engine
 from zcachefs.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
@@ -27,7 +28,7 @@ cdef class Keys:
 
     cpdef Record resolve(self, Record record, bint use)
 
-    @cython.locals(version=uint64_t, inode=uint64_t)
+    @cython.locals(size_bytes=uint64_t, inode=uint64_t, written_ns=int64_t)
     cpdef entry_of(self, Record head)
 
     @cython.locals(head=Record)

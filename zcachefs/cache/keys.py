@@ -4,7 +4,7 @@ from array import array
 from contextlib import suppress
 
 from zcachefs import blocking
-from zcachefs.cache.attributes import Attributes, Entry
+from zcachefs.cache.attributes import Entry, new_entry
 from zcachefs.cache.chunks import Chunks
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
@@ -63,11 +63,11 @@ class Keys:
         return None
 
     def entry_of(self, head: Record) -> Entry:
-        version, inode = head.version, 0 if head.space else head.key_hash
-        attributes = Attributes.decode(head.meta, self._engine.sequence.time_ns(version), version)
+        inode = 0 if head.space else head.key_hash
         size_bytes = value_bytes(head) if head.flags & _CHUNKED else len(head.value)
         links = self._names.count(inode) if inode else 1
-        return Entry(size_bytes, attributes, head.expires_ms, version, links, inode)
+        written_ns = self._engine.sequence.time_ns(head.version)
+        return new_entry(head, size_bytes, written_ns, links, inode)
 
     def whole(self, space: int, name: bytes, most_bytes: int) -> Record | None:
         """The key's record with its whole value, unless that is chunked and above `most_bytes`."""

@@ -9,4 +9,5 @@ cdef class Sequence:
     cdef public object on_era
 
     cpdef uint64_t take(self, uint64_t count=*) except 0
+    cpdef int64_t time_ns(self, uint64_t number) except? -1
     cdef begin_era(self, int64_t second, int64_t skew)

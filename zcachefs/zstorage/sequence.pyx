@@ -44,12 +44,12 @@ cdef class Sequence:
         if self.on_era is not None:
             self.on_era(self.state())
 
-    def time_ns(self, uint64_t number):
-        cdef int64_t second = number >> SHIFT
+    cpdef int64_t time_ns(self, uint64_t number) except? -1:
+        cdef int64_t second = number >> SHIFT, first, skew = 0
         for first, skew in reversed(self.eras):
             if first <= second:
                 break
-        return (second - skew) * 1_000_000_000 + (number & (SECOND - 1))
+        return (second - skew) * 1_000_000_000 + <int64_t>(number & ((1 << SHIFT) - 1))
 
     def state(self):
         return array("q", [number for era in self.eras for number in era]).tobytes()
