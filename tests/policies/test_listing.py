@@ -4,8 +4,10 @@ from itertools import count
 
 import pytest
 
-from tests.rig import DIRECTORY, VARIANTS, value_of
+from tests.rig import DIRECTORY, GEOMETRY, VARIANTS, value_of
+from zcachefs.policies.hierarchical import sets
 from zcachefs.units import MIB
+from zcachefs.zstorage.device import PAGE_BYTES
 
 TINY = [each for each in VARIANTS if each.policy != "region"]
 FIFO = [each for each in TINY if each.policy != "hierarchical"]
@@ -77,3 +79,22 @@ def test_it_follows_evictions_and_a_crash(rig):
         rig.cache.sync()
         step()
     assert listed(rig) == looked_up(rig)
+
+
+@pytest.mark.parametrize("variant", [each for each in TINY if each not in FIFO], ids=str)
+def test_the_pass_asks_ahead_for_the_scattered_pages_of_sets(rig, monkeypatch):
+    rig.churn(4 * MIB, 200)
+    rig.restart()
+    storage, asked, was_asked = rig.engine.storage, set(), []
+    read_page = sets.read_page
+
+    def reading(_, region_id, index):
+        region = storage.zmap.get(region_id)
+        position = region.zone * GEOMETRY.zone_size + region.offset + index * PAGE_BYTES
+        was_asked.append((position, PAGE_BYTES) in asked)
+        return read_page(storage, region_id, index)
+
+    monkeypatch.setattr(storage.device, "prefetch", lambda *place: asked.add(place))
+    monkeypatch.setattr(sets, "read_page", reading)
+    rig.cache.list_from(rig.cache.root, 0, 1)
+    assert sum(was_asked) > 0.8 * len(was_asked) > 0

@@ -10,17 +10,16 @@ its record but the value. Any other is looked up, and so is one as old as any th
 evicted since.
 """
 
-import marshal
 import threading
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from zcachefs import blocking
 from zcachefs.counters import Counters
 from zcachefs.errors import DeviceError
+from zcachefs.policies import outlines
 from zcachefs.policies.records import Record
 
 if TYPE_CHECKING:
@@ -28,15 +27,15 @@ if TYPE_CHECKING:
 
 Key = tuple[int, int, bytes]
 """Space, hash and name."""
-Outline = tuple[int, int, bytes, int, int, int, bytes, int]
-"""A key; its record's value's length, version, expiry and meta; and a stamp for `note_loss`."""
-Row = tuple[Any, ...]
-"""Either."""
-Survey = Callable[[], tuple[int, Iterable[Key | Outline]]]
+Stamped = tuple[Record, int]
+"""With a stamp for `note_loss`, which is 0 unless the store vouches for the record."""
+Row = Record | bytes
+"""An outline, with zeros for its value, or else a name to look up."""
+Survey = Callable[[], tuple[int, Iterable[Stamped]]]
 """Gives about how many rows there are, and makes the pass."""
 
 END_OF_LISTING = 1 << 64
-KEY_FIELDS = 3
+_LAST_STAMP = (1 << 64) - 1
 _MOST_NOTED = 1 << 15
 _ROWS_A_STEP = 1 << 14
 _ROWS_A_RANGE = 2048
@@ -102,7 +101,7 @@ class Catalog:
         except sqlite3.Error as error:
             self.noted = None
             raise DeviceError(f"cannot sort a listing in $TMPDIR: {error}") from error
-        rows |= {signed + _SIGN: (space, signed + _SIGN, name) for signed, name in noted}
+        rows |= {signed + _SIGN: name for signed, name in noted}
         return rows, min(noted[-1][0] + _SIGN + 1, end) if len(noted) == count else end
 
     def close(self) -> None:
@@ -118,14 +117,13 @@ class Catalog:
         self, table: "sqlite3.Connection", space: int, start: int, count: int
     ) -> tuple[dict[int, Row], int]:
         rows: dict[int, Row] = {}
-        last, lost_up_to = -1, self._lost_up_to if self._faults_at_pass == self._faults() else inf
+        lost_up_to = self._lost_up_to if self._faults_at_pass == self._faults() else _LAST_STAMP
+        last = -1
         for number, blob in table.execute(_FOUND, (space, start >> self._shift)):
             if number != last and len(rows) >= count:
                 return rows, number << self._shift
             last = number
-            for row in marshal.loads(blob):
-                is_sound = len(row) > KEY_FIELDS and row[-1] > lost_up_to and row[1] not in rows
-                rows[row[1]] = row if is_sound else row[:KEY_FIELDS]
+            outlines.unpack(blob, space, lost_up_to, rows)
         return rows, END_OF_LISTING
 
     def _current(self, survey: Survey) -> "sqlite3.Connection":
@@ -145,14 +143,12 @@ class Catalog:
             self._room = room
         return self._table
 
-    def _file(self, table: "sqlite3.Connection", rows: Iterator[Row]) -> int:
+    def _file(self, table: "sqlite3.Connection", rows: Iterator[Stamped]) -> int:
         """The next many. Returns how many."""
-        ranges: defaultdict[tuple[int, int], list[Row]] = defaultdict(list)
-        for row in islice(rows, _ROWS_A_STEP):
-            ranges[row[0], row[1] >> self._shift].append(row)
-        blobs = [(*place, marshal.dumps(its_rows)) for place, its_rows in ranges.items()]
+        ranges, count = outlines.pack(islice(rows, _ROWS_A_STEP), self._shift)
+        blobs = [(*place, blob) for place, blob in ranges.items()]
         table.executemany("INSERT INTO found VALUES (?, ?, ?)", blobs)
-        return sum(map(len, ranges.values()))
+        return count
 
     def _take_noted(self, table: "sqlite3.Connection") -> bool:
         """False if some were lost."""

@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
 from zcachefs cimport blocking
-from zcachefs.policies.records cimport Record, new_record
+from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 
 
@@ -16,6 +16,6 @@ cdef class Split:
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef bint put(self, Record record) except -1
 
-    @cython.locals(record=Record, large=RegionStore, records=list, rows=dict, row=tuple)
+    @cython.locals(record=Record, large=RegionStore, records=list, rows=dict)
     cpdef tuple records(self, uint32_t space, start, count)
     cdef bint _remove_small(self, uint32_t space, uint64_t key_hash, bytes name, version) except -1

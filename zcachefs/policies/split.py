@@ -5,9 +5,9 @@ from types import FunctionType
 
 from zcachefs import blocking
 from zcachefs.locks import Lock
-from zcachefs.policies.catalog import END_OF_LISTING, KEY_FIELDS, Catalog, Key, Outline
+from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Stamped
 from zcachefs.policies.protocol import SmallStore
-from zcachefs.policies.records import CHUNKED, Record, new_record
+from zcachefs.policies.records import CHUNKED, Record
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.small.runs import pages_read_once
 from zcachefs.policies.small.store import BufferedStore
@@ -85,13 +85,11 @@ class Split:
             for key_hash, row in rows.items():
                 if not start <= key_hash < end:
                     continue
-                if len(row) > KEY_FIELDS:
-                    record = new_record(space, key_hash, row[2], bytes(row[3]), row[5], row[6], 0)
-                    record.version = row[4]
-                elif (record := self.get(space, key_hash, row[2], False)) is None:
-                    continue
-                record.key_hash = key_hash
-                records.append(record)
+                if not isinstance(row, bytes):
+                    records.append(row)
+                elif (record := self.get(space, key_hash, row, False)) is not None:
+                    record.key_hash = key_hash
+                    records.append(record)
         return records, end
 
     def _remove_small(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
@@ -102,9 +100,12 @@ class Split:
             self._catalog.note_key(space, key_hash, name)
         return removed
 
-    def _survey(self) -> tuple[int, Iterable[Key | Outline]]:
+    def _survey(self) -> tuple[int, Iterable[Stamped]]:
         small = self._small
         assert small is not None
         with self._lock:
             estimate = small.stats().objects
-        return estimate, small.survey() if isinstance(small, BufferedStore) else small.keys()
+        if isinstance(small, BufferedStore):
+            return estimate, small.survey()
+        keys = small.keys()
+        return estimate, ((Record(*key, b""), 0) for key in keys)

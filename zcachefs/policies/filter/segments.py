@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.filter.choices import HASH_FUNCTIONS, NO_PAGE, Choices, page_of
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
@@ -204,7 +205,7 @@ class Segments:
             table, number, Segment(run, page_count, size_bytes / len(hashes), objects), hashes
         )
 
-    def survey(self) -> Iterator[tuple[Record, int]]:
+    def survey(self) -> Iterator[Stamped]:
         """Every record, with its segment's first region if an entry leads to it, or else 0."""
         for table in self.tables:
             for segment in list(table.segments.values()):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from zcachefs.gc.owner import Verdict, freshness
+from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.filter import features
 from zcachefs.policies.filter.classifier import Classifier
 from zcachefs.policies.filter.segments import Segments
@@ -203,7 +204,7 @@ class FilterStore(BufferedStore):
                     self._classifier.note_read(record, packed)
         return record
 
-    def _surveyed(self) -> Iterator[tuple[Record, int]]:
+    def _surveyed(self) -> Iterator[Stamped]:
         return self._segments.survey()
 
     def _new_batch(self) -> Batch:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, repeat
 
 from zcachefs.gc.owner import Verdict
+from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable, Waiting
 from zcachefs.policies.hierarchical.packer import Packer
 from zcachefs.policies.hierarchical.sets import COPIED, Sets, Slot
@@ -30,6 +31,7 @@ _HOPELESS_SHARE = 0.985
 """A zone this live is reclaimed only when space has run out, and moving it would gain nothing."""
 _LAST_RESORT = 1e18
 """Within its share, the store gives a zone up only if the region store has none to give."""
+_PAGES_AHEAD = 64
 _READ_ATTEMPTS = 8
 _SHRUNK_FILL = 0.7
 _STAMP = 1
@@ -237,7 +239,7 @@ class HierarchicalStore(BufferedStore):
                 return found[0]
         return None
 
-    def _surveyed(self) -> Iterator[tuple[Record, int]]:
+    def _surveyed(self) -> Iterator[Stamped]:
         """In the direction in which objects move."""
         hasher, lanes, segments_of = self._env.hasher, self._shape.lanes, self._log.index.segments
         is_whole = all(
@@ -248,7 +250,10 @@ class HierarchicalStore(BufferedStore):
             for page in segment.run.pages(self._storage):
                 for each in page.records(hasher):
                     yield each, stamp if segment_id in segments_of(each.key_hash, False) else 0
-        for hot in range(0, self._shape.set_count * lanes, lanes):
+        subsets = range(self._shape.set_count * lanes)
+        for hot in subsets[::lanes]:
+            if hot % _PAGES_AHEAD == 0:
+                self._sets.prefetch(subsets[hot + _PAGES_AHEAD : hot + 2 * _PAGES_AHEAD])
             changes = -1
             while changes != self._changes:
                 changes = self._changes

@@ -11,6 +11,7 @@ from operator import attrgetter
 from typing import Any
 
 from zcachefs.gc.owner import freshness
+from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.protocol import Environment, Recovered
 from zcachefs.policies.records import Record
 from zcachefs.policies.setgroup.expiries import Tally
@@ -72,7 +73,7 @@ class Pools:
         self.lasting.adopt(kept)
         return len(kept) + len(self.brief.groups) < len(lasting) + len(brief)
 
-    def survey(self) -> Iterator[tuple[Record, int]]:
+    def survey(self) -> Iterator[Stamped]:
         """Stamped with its group's first region, so a lost one covers every older group too."""
         is_found = True  # Up to a group that has lost pages, at which a lookup may stop.
         runs = (group.run for group in self.groups())

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
+from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
@@ -226,7 +227,7 @@ class SetGroupStore(BufferedStore):
         seen[key_hash] = name, group, expires_ms
         return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
 
-    def _surveyed(self) -> Iterator[tuple[Record, int]]:
+    def _surveyed(self) -> Iterator[Stamped]:
         return self._pools.survey()
 
     def _new_batch(self) -> Batch:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
 from zcachefs.gc.owner import Verdict
-from zcachefs.policies.catalog import Key, Outline
+from zcachefs.policies.catalog import Key, Stamped
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered
 from zcachefs.policies.records import CHUNK_SPACE, STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
@@ -70,7 +70,7 @@ class BufferedStore(ABC):
         """The newest record of a key, wherever it is, even a tombstone or a void one."""
 
     @abstractmethod
-    def _surveyed(self) -> Iterable[tuple[Record, int]]:
+    def _surveyed(self) -> Iterable[Stamped]:
         """One pass over the device. Each record has a stamp, higher the later it will be evicted.
 
         It is 0 unless a lookup comes to the record, if to no newer one. The store calls
@@ -112,20 +112,17 @@ class BufferedStore(ABC):
         return must_journal
 
     def keys(self) -> Iterator[Key]:
-        return (row[:3] for row in self.survey())
+        return ((each.space, each.key_hash, each.name) for each, _ in self.survey())
 
-    def survey(self) -> Iterator[Key | Outline]:
-        """As `keys`, with an outline where that saves a lookup. Tombstones come too."""
+    def survey(self) -> Iterator[Stamped]:
+        """The records of `keys`, stamped where that saves a lookup. Tombstones come too."""
         for batch in list(self._batches):
             for records in slices_of(batch):
-                yield from [(each.space, each.key_hash, each.name) for each in records]
+                yield from [(each, 0) for each in records]
         void_below = self._voids.version
         for each, stamp in self._surveyed():
-            key = each.space, each.key_hash, each.name
-            if stamp and not each.flags & TOMBSTONE and each.version >= void_below(key[1]):
-                yield (*key, len(each.value), each.version, each.expires_ms, each.meta, stamp)
-            else:
-                yield key
+            is_void = each.flags & TOMBSTONE or each.version < void_below(each.key_hash)
+            yield each, 0 if is_void else stamp
 
     def drop_space(self, space: int) -> None:
         for batch in self._batches:
