@@ -43,6 +43,8 @@ class Listing:
         self._cookie = self._end = 0
         self._fetched_at = 0
         self._batch = _FIRST_BATCH
+        self._has_room = True
+        """For inodes, so far. To fill whatever room is made later would only churn them."""
         kernel.withdrawals.spared[folder.id] = time.monotonic() + _SOON_SECONDS
 
     def close(self) -> None:
@@ -89,7 +91,8 @@ class Listing:
     def _reply_files(self, token: ReaddirToken) -> None:
         """An entry saves the kernel a lookup, if it is fresh and there is room for its inode."""
         folder, ahead, lookups = self._folder, self._ahead, self._lookups
-        enters = self._fetched_at == self._namespace.changes and not self._kernel.is_crowded
+        self._has_room = self._has_room and not self._kernel.is_crowded
+        enters = self._has_room and self._fetched_at == self._namespace.changes
         while ahead:
             position, name, entry = ahead[0]
             inode, cookie = None, _FIRST_FILE_COOKIE + (position >> 2)

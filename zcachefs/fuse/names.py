@@ -2,10 +2,12 @@
 
 import errno
 import stat
+from collections import deque
 from collections.abc import Sequence
 from itertools import count
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FUSEError, ReaddirToken, RequestContext
 
 from zcachefs.cache.attributes import Attributes
@@ -19,6 +21,8 @@ from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.listings import Listing
 from zcachefs.fuse.lookups import Lookups, is_special
 from zcachefs.offload import call
+
+_FORGOTTEN_A_TURN = 256
 
 
 class NameOperations(pyfuse3.Operations):
@@ -35,6 +39,7 @@ class NameOperations(pyfuse3.Operations):
         self._listings: dict[int, Listing] = {}
         self._removed: dict[int, Folder] = {}
         """Directories that the kernel has yet to forget, since someone is in them."""
+        self._forgotten: deque[tuple[int, int]] = deque()
         self._new_handle = count(1).__next__
 
     @guarded
@@ -48,10 +53,21 @@ class NameOperations(pyfuse3.Operations):
         return await self._lookups.look_up(folder, name, ctx.pid)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
-        for number, lookups in inode_list:
+        """A kernel that is short of memory forgets tens of thousands, in many requests at once.
+
+        Files can wait their turn, since their lookups are counted, so the first task does all.
+        """
+        for number, _ in inode_list:
             self._removed.pop(number, None)
-            if (inode := self._inodes.forget(number, lookups)) and inode.holds:
+        queue, is_first = self._forgotten, not self._forgotten
+        queue += inode_list
+        done = 0
+        while is_first and queue:
+            if (inode := self._inodes.forget(*queue[0])) and inode.holds:
                 await self.holder.forget(inode)
+            if (done := done + 1) % _FORGOTTEN_A_TURN == 0:
+                await trio.lowlevel.checkpoint()
+            queue.popleft()  # Only now, so that no other task finds it empty.
 
     @guarded
     async def mknod(
