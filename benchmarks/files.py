@@ -26,7 +26,7 @@ from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.policies.registry import built_in_names
-from zcachefs.units import GIB, MIB
+from zcachefs.text.units import GIB, MIB
 
 MOUNT = COMMAND, "mount", "--foreground", "--ram=64M"
 LISTED_FILES = 1_000_000

@@ -7,7 +7,7 @@ from random import Random
 from benchmarks.harness import CLOUDPHYSICS, ORM_BUSY, Run, chosen, play, play_all, table
 from zcachefs.policies.registry import built_in_names
 from zcachefs.replay.requests import GET, SET, UNTIMED_STEP_SECONDS, Batches, Request, Workload
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 CONTENDERS: dict[str, tuple[str, dict[str, object]]] = {
     "region": ("region", {}),

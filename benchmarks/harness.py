@@ -1,5 +1,6 @@
 """What the benchmarks share: scratch space, services, replays and tables."""
 
+import ctypes
 import os
 import shutil
 import socket
@@ -21,7 +22,7 @@ from zcachefs.replay.requests import Workload
 from zcachefs.replay.workloads import open_workload
 from zcachefs.service.client import Client
 from zcachefs.service.mounts import mount_at
-from zcachefs.units import parse_size
+from zcachefs.text.units import parse_size
 
 COMMAND = str(Path(sys.executable).parent / "zcachefs")
 TRACES = Path(
@@ -64,6 +65,14 @@ def proc_field(pid: int, file: str, name: str) -> int:
 
 def resident_mib(pid: int, field: str = "VmRSS") -> float:
     return proc_field(pid, "status", field) / 1024
+
+
+def cpu_seconds(pid: int = 0) -> float:
+    """Of all its threads, in the kernel too; by default, this process's."""
+    clock = ctypes.c_int()
+    if code := ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise OSError(code, os.strerror(code))
+    return time.clock_gettime(clock.value)
 
 
 def uncache(*paths: Path) -> None:

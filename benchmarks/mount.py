@@ -22,7 +22,7 @@ from benchmarks.harness import (
     uncache,
 )
 from zcachefs import Cache
-from zcachefs.units import GIB, KIB, MIB
+from zcachefs.text.units import GIB, KIB, MIB
 
 MOUNT = COMMAND, "mount", "--foreground", "--ram=64M"
 

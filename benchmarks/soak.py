@@ -12,7 +12,7 @@ from random import Random
 
 from benchmarks.harness import COMMAND, ask, resident_mib, running, scratch, table
 from zcachefs.policies.registry import built_in_names
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 ORIGIN_BYTES = 64 * MIB
 

@@ -8,7 +8,7 @@ from multiprocessing import get_context
 from benchmarks.harness import ORM_BUSY, Run, proc_field, scratch
 from zcachefs import Cache
 from zcachefs.replay.figures import Figures
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 OBJECT_BYTES = 265
 """The mean of Nemo's 250 +- 200 bytes, once it is cut off at the smallest object."""

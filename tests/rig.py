@@ -13,7 +13,7 @@ from zcachefs.cache.opening import format_device, open_device
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import statistics
 from zcachefs.policies.registry import built_in_names, find_policy
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Condition, Geometry
 from zcachefs.zstorage.zones import Group
 

@@ -7,7 +7,7 @@ from statistics import mean
 
 from benchmarks.eviction.client import Client, mounted
 from benchmarks.harness import table
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 SIZE_BYTES, FILE_BYTES = 256 * MIB, 100_000
 FULL = SIZE_BYTES // FILE_BYTES

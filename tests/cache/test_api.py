@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from zcachefs import Cache, ClosedError, FormatError, InUseError, UsageError
-from zcachefs.units import GIB, parse_duration, parse_size
+from zcachefs.text.units import GIB, parse_duration, parse_size
 from zcachefs.zstorage import superblock
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.faulty import FaultyDevice, PowerCut
 from tests.rig import value_of
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.metalog import find_log
 
 

@@ -8,7 +8,7 @@ from tests.faulty import Fault
 from tests.rig import DIRECTORY, FILE, value_of
 from zcachefs.cache import xattrs
 from zcachefs.errors import DeviceError, TooLargeError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 
 NAMES = [b"file%d" % number for number in range(60)]
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.rig import DIRECTORY, VARIANTS, value_of
 from zcachefs.cache import naming
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 WITH_EACH_EVICTION = [each for each in VARIANTS if each.policy == "region"]
 

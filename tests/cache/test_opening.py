@@ -8,7 +8,7 @@ import pytest
 from tests.rig import value_of
 from zcachefs import Cache
 from zcachefs.cache.check import check_cache
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 from zcachefs.zstorage.medium import Medium
 

@@ -3,7 +3,7 @@ import pytest
 import zcachefs
 from tests.rig import DIRECTORY, FILE
 from zcachefs.cache import pruning
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 LIMIT = 640
 

@@ -8,7 +8,7 @@ import pytest
 from tests.model import Model
 from tests.rig import DIRECTORY, Variant, value_of
 from zcachefs.policies.region.scanning import records_in
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
 SETGROUP = Variant("setgroup", {})

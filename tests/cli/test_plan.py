@@ -4,7 +4,7 @@ import pytest
 
 from tests.running import refusal, zcachefs
 from zcachefs.replay import planning
-from zcachefs.units import GIB, MIB
+from zcachefs.text.units import GIB, MIB
 
 
 def test_flash_is_bought_for_the_capacity_or_the_writes_whichever_is_more():

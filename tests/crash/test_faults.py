@@ -11,7 +11,7 @@ from tests.faulty import Fault
 from tests.model import Model
 from tests.rig import value_of
 from zcachefs import DeviceError, NoSpaceError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zones import Group
 

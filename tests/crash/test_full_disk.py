@@ -10,7 +10,7 @@ from tests.rig import FILE, VARIANTS, Variant, value_of
 from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import need, run
 from zcachefs import Cache, NoSpaceError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
 

@@ -10,7 +10,7 @@ import pytest
 from tests.faulty import PowerCut
 from tests.model import BriefModel, Model, StaleValue
 from tests.rig import DIRECTORY, VARIANTS, value_of
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage import journal
 from zcachefs.zstorage.frames import MIN_FRAME_BYTES
 

@@ -12,7 +12,7 @@ from tests.faulty import PowerCut
 from tests.model import Model, StaleValue
 from tests.rig import DIRECTORY, value_of
 from zcachefs import Cache
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage import pending_file
 
 

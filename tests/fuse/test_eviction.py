@@ -6,7 +6,7 @@ import pytest
 
 from tests.rig import value_of
 from tests.running import patched, wait_until
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 
 
 def test_evicted_files_vanish_from_stat_ls_and_open_alike(services):

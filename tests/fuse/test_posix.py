@@ -12,7 +12,7 @@ import pytest
 
 from tests.running import patched
 from tests.tools import need
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 NOBODY = 65534
 

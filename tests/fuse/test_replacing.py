@@ -12,7 +12,7 @@ from tests.rig import FILE, value_of
 from tests.running import free_port, patched
 from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 LATE = """
     import time, pyfuse3

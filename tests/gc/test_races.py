@@ -3,12 +3,12 @@
 import pytest
 
 from tests.rig import Variant, value_of
+from zcachefs.concurrency.locks import Lock
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.owner import Verdict
 from zcachefs.gc.pace import Pace
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Lock
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 MIGRATING = Variant("region", {"eviction": "lru", "zdrop": "off", "region_size": "32K"})
 

@@ -11,7 +11,7 @@ from tests.tools import run
 from zcachefs.nbd import intents
 from zcachefs.nbd.intents import Intents
 from zcachefs.nbd.origin import Origin
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from tests.crash.test_power_cuts import cut_power_repeatedly
 from tests.rig import REGION
 from zcachefs import UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 
 RULES = {
     "random": {"admission": Rule.parse("random:70%")},

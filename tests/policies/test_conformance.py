@@ -9,7 +9,7 @@ from tests.interrupting import Interrupter
 from tests.model import BriefModel, Model
 from tests.rig import DIRECTORY, FILE, value_of
 from zcachefs import NoSpaceError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 
 SMALL, LARGE, CHUNKED = 200, 5000, 50_000
 

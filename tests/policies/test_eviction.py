@@ -6,7 +6,7 @@ import pytest
 
 from tests.rig import DIRECTORY, GEOMETRY, REGION, Variant, value_of
 from zcachefs.policies.region.reuse import NEW, READ, RETURNED
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
 SIZE, CHUNKED = 4000, 60_000

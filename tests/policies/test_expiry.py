@@ -8,7 +8,7 @@ import pytest
 from tests.rig import GEOMETRY, REGION, Variant, value_of
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.small import store as small_store
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.device import Geometry
 
 SETGROUP, SETS = Variant("setgroup", {}), Variant("setgroup", {"layout": "sets"})

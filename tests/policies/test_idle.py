@@ -3,7 +3,7 @@
 import pytest
 
 from tests.rig import VARIANTS
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
 pytestmark = pytest.mark.parametrize(

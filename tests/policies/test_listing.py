@@ -6,7 +6,7 @@ import pytest
 
 from tests.rig import DIRECTORY, GEOMETRY, VARIANTS, value_of
 from zcachefs.policies.hierarchical import sets
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.device import PAGE_BYTES
 
 TINY = [each for each in VARIANTS if each.policy != "region"]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from tests.rig import Variant, value_of
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.table import VersionTable
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.registry import find_policy
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.steps import finished
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
 
 SMALL = [each for each in VARIANTS if each.policy != "region"]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from zcachefs.units import GIB, KIB, MIB
+from zcachefs.text.units import GIB, KIB, MIB
 
 
 @dataclass(frozen=True)

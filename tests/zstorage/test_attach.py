@@ -9,7 +9,7 @@ import pytest
 from tests.tools import run
 from tests.zstorage.media import claim, loop_device, sparse_file, stamp
 from zcachefs.errors import DeviceError, FormatError, InUseError, UsageError
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage import signatures
 from zcachefs.zstorage.attach import attach, is_new
 from zcachefs.zstorage.device import PAGE_BYTES

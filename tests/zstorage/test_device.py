@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.zstorage.media import loop_device, sparse_file, stamp
-from zcachefs import blocking
+from zcachefs.concurrency import blocking
 from zcachefs.errors import DeviceError, InUseError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.attach import attach
 from zcachefs.zstorage.device import PAGE_BYTES, Condition
 

@@ -1,7 +1,7 @@
 import pytest
 
 from zcachefs.errors import UsageError
-from zcachefs.units import GIB, KIB, MIB
+from zcachefs.text.units import GIB, KIB, MIB
 from zcachefs.zstorage.geometry import choose_geometry, zone_sizes
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.request_queue import RequestQueue
 
 

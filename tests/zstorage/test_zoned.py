@@ -6,7 +6,7 @@ import pytest
 
 from tests.zstorage.media import sparse_file, stamp
 from zcachefs.errors import DeviceError, FormatError
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage import attach, zoned
 from zcachefs.zstorage.device import PAGE_BYTES, Condition
 from zcachefs.zstorage.drive import Operation, ZoneReport, ZoneState

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from zcachefs cimport blocking
+from zcachefs.concurrency cimport blocking
 from zcachefs.cache.values cimport Values
 from zcachefs.policies.records cimport Record
 

@@ -2,7 +2,7 @@
 
 Ctrl-C, or any signal handler that raises, must not leave the cache half changed. So on the caller's
 thread a change runs only in compiled code, this module included, and all else goes to the cache's
-own threads: see `zcachefs.blocking`.
+own threads: see `zcachefs.concurrency.blocking`.
 """
 
 import gc
@@ -13,7 +13,6 @@ import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeVar
 
-from zcachefs import blocking
 from zcachefs.cache import exits
 from zcachefs.cache.attributes import MAX_TTL_MS, Attributes
 from zcachefs.cache.directories import Folder
@@ -21,10 +20,11 @@ from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace, is_file_name
 from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import statistics
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.threads import on_our_thread, one_off
 from zcachefs.errors import InUseError, UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.threads import on_our_thread, one_off
-from zcachefs.units import parse_duration, parse_size
+from zcachefs.text.units import parse_duration, parse_size
 
 Key = TypeVar("Key", bound=bytes | str)
 

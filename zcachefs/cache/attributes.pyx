@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from posix.stat cimport S_IFMT, S_IFREG
 from posix.unistd cimport getegid, geteuid
 
-from zcachefs.varint cimport get_fixed, get_varint, put_fixed, put_varint
+from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint
 
 MAX_TTL_MS = 1 << 48
 

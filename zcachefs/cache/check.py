@@ -9,7 +9,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.cache.opening import policy_of
 from zcachefs.cache.settings import RunOptions
 from zcachefs.errors import DamageError
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 from zcachefs.zstorage import attach
 from zcachefs.zstorage.device import Device
 from zcachefs.zstorage.metalog import SavedLog

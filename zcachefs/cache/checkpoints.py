@@ -7,9 +7,9 @@ from itertools import chain
 
 from zcachefs.cache.directories import DirectoryTree
 from zcachefs.cache.notes import Notes
-from zcachefs.locks import Lock
+from zcachefs.concurrency.locks import Lock
 from zcachefs.policies.protocol import Store
-from zcachefs.units import KIB, MIB, round_up
+from zcachefs.text.units import KIB, MIB, round_up
 from zcachefs.zstorage import recovery
 from zcachefs.zstorage.checkpoint import Section, serialise
 from zcachefs.zstorage.frames import MAX_PAYLOAD_BYTES

@@ -14,7 +14,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.errors import DeviceError, TooLargeError
 from zcachefs.policies.records import Record
 from zcachefs.policies.region import manifests
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import Bytes
 
 _LARGEST_ID_BLOCK = 1 << 14

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint32_t, uint64_t
 
-from zcachefs.locks cimport Bell, Lock
+from zcachefs.concurrency.locks cimport Bell, Lock
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 from zcachefs.policies.split cimport Split

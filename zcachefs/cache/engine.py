@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from random import Random
 
-from zcachefs import blocking
 from zcachefs.cache.checkpoints import Checkpoints
 from zcachefs.cache.directories import DirectoryTree
 from zcachefs.cache.notes import Notes
 from zcachefs.cache.scheduler import MOST_PENDING_BYTES, Scheduler
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cache.worker import Worker
-from zcachefs.counters import Counters
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.locks import Bell, Lock
 from zcachefs.errors import ClosedError
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.pace import Pace
-from zcachefs.locks import Bell, Lock
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
 from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
@@ -22,8 +21,9 @@ from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.policy import POLICY as REGION_POLICY
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.split import Split
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.clock import Clock
+from zcachefs.zstorage.counters import Counters
 from zcachefs.zstorage.device import Device
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.superblock import Superblock

@@ -8,8 +8,8 @@ import threading
 from typing import Protocol
 
 from zcachefs.cache.engine import Engine
+from zcachefs.concurrency.threads import Threads
 from zcachefs.errors import Error
-from zcachefs.threads import Threads
 
 log = logging.getLogger("zcachefs")
 

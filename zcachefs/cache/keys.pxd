@@ -3,10 +3,10 @@
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from zcachefs cimport blocking
+from zcachefs.concurrency cimport blocking
 from zcachefs.cache.attributes cimport new_entry
 from zcachefs.cache.engine cimport Engine
-from zcachefs.locks cimport Lock
+from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
 from zcachefs.policies.split cimport Split
 from zcachefs.zstorage.clock cimport Clock

@@ -3,13 +3,13 @@
 from array import array
 from contextlib import suppress
 
-from zcachefs import blocking
 from zcachefs.cache.attributes import Entry, new_entry
 from zcachefs.cache.chunks import Chunks
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.locks import Lock
 from zcachefs.errors import DeviceError
-from zcachefs.locks import Lock
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
 from zcachefs.policies.region.manifests import ids_of, inode_of, name_of, value_bytes
 

@@ -7,7 +7,6 @@ POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 import errno
 from collections.abc import Iterator
 
-from zcachefs import blocking
 from zcachefs.cache import exits, listing, xattrs
 from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder, Hold
@@ -17,6 +16,7 @@ from zcachefs.cache.listing import Listed, is_file_name
 from zcachefs.cache.naming import Naming, Place
 from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
+from zcachefs.concurrency import blocking
 from zcachefs.errors import posix_error
 from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.records import MAX_NAME_BYTES

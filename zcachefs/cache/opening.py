@@ -16,7 +16,7 @@ from zcachefs.errors import DamageError, FormatError, UsageError
 from zcachefs.policies.options import parse_options
 from zcachefs.policies.protocol import Policy
 from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 from zcachefs.zstorage import attach
 from zcachefs.zstorage.device import Condition, Device, Geometry
 from zcachefs.zstorage.geometry import choose_geometry

@@ -7,9 +7,9 @@ file or a `Hold`, or that is among the last few used.
 
 from collections.abc import Callable
 
-from zcachefs import blocking
 from zcachefs.cache.directories import BYTES_A_DIRECTORY, Folder
 from zcachefs.cache.open_files import OpenFiles
+from zcachefs.concurrency import blocking
 from zcachefs.errors import NoSpaceError
 from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.region.manifests import inode_of

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from zcachefs.blocking import NO_PYTHON, NO_WAITING, WouldBlock, about_to_wait, ban
-from zcachefs.threads import Threads
+from zcachefs.concurrency.blocking import NO_PYTHON, NO_WAITING, WouldBlock, about_to_wait, ban
+from zcachefs.concurrency.threads import Threads
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")

@@ -8,7 +8,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.errors import DamageError, DeviceError, DiskFullError, FormatError
 from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.table import VersionTable
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 from zcachefs.zstorage import pending
 from zcachefs.zstorage.checkpoint import SectionReader, decoding
 from zcachefs.zstorage.device import PAGE_BYTES, Condition

@@ -10,15 +10,15 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Protocol, TypeVar
 
-from zcachefs import blocking
 from zcachefs.cache.checkpoints import Checkpoints
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.locks import Bell
 from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
 from zcachefs.gc.collector import Collector
 from zcachefs.gc.pace import Pace
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Bell
 from zcachefs.policies.protocol import Fitting, Store
-from zcachefs.units import KIB
+from zcachefs.text.units import KIB
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.turn import FOR_EVER
 

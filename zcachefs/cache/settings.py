@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from zcachefs.errors import UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.units import MIB, format_size
+from zcachefs.text.units import MIB, format_size
 
 MIN_RAM_BYTES = MIB
 

@@ -3,12 +3,12 @@
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from zcachefs cimport blocking
+from zcachefs.concurrency cimport blocking
 from zcachefs.cache.engine cimport Engine
 from zcachefs.cache.keys cimport Keys
 from zcachefs.cache.latency cimport Latency
-from zcachefs.counters cimport Counters
-from zcachefs.locks cimport Lock
+from zcachefs.zstorage.counters cimport Counters
+from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Record, new_record
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from zcachefs import blocking
 from zcachefs.cache.attributes import MAX_TTL_MS
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
@@ -12,9 +11,10 @@ from zcachefs.cache.latency import Latency
 from zcachefs.cache.listeners import ChangeListener
 from zcachefs.cache.open_files import OpenFiles
 from zcachefs.cache.readers import Readers
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.threads import Threads
 from zcachefs.errors import DeviceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
-from zcachefs.threads import Threads
 
 _ANY_SIZE = 2**62
 

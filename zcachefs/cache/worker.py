@@ -5,9 +5,9 @@ import math
 import time
 
 from zcachefs.cache.scheduler import Scheduler
+from zcachefs.concurrency.locks import Bell
+from zcachefs.concurrency.threads import one_off
 from zcachefs.errors import DeviceError
-from zcachefs.locks import Bell
-from zcachefs.threads import one_off
 
 log = logging.getLogger("zcachefs")
 

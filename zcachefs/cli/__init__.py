@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from zcachefs import __version__
 from zcachefs.errors import Error, UsageError
-from zcachefs.text import printable
+from zcachefs.text.escaping import printable
 
 COMMANDS = {
     "mount": "mount a cache, making it if need be",

@@ -7,8 +7,8 @@ from argparse import ArgumentParser, Namespace
 
 from zcachefs.cache.check import check_cache
 from zcachefs.cli.progress import progress_bar
-from zcachefs.text import printable
-from zcachefs.units import format_size
+from zcachefs.text.escaping import printable
+from zcachefs.text.units import format_size
 
 EXAMPLE = "zcachefs check cache.img"
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.units import parse_duration, parse_size
+from zcachefs.text.units import parse_duration, parse_size
 
 Values = Mapping[str, Any]
 """By flag name, as given: text, True or False for a switch, and a list for `set`."""

@@ -7,8 +7,8 @@ from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cli import flags
 from zcachefs.policies.registry import built_in_names, find_policy
-from zcachefs.text import printable
-from zcachefs.units import format_size
+from zcachefs.text.escaping import printable
+from zcachefs.text.units import format_size
 
 EXAMPLE = "zcachefs format cache.img --size 4G --policy region --set vop=50%"
 

@@ -14,7 +14,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from zcachefs.errors import UsageError
-from zcachefs.text import printable
+from zcachefs.text.escaping import printable
 
 EXAMPLE = "sudo zcachefs install fast /dev/nvme0n1 /mnt/fast"
 

@@ -19,7 +19,7 @@ from zcachefs.replay.driver import replay
 from zcachefs.replay.figures import Figures
 from zcachefs.replay.planning import Density, Model, Plan
 from zcachefs.replay.workloads import open_workload
-from zcachefs.units import GIB, MIB, format_size, parse_size
+from zcachefs.text.units import GIB, MIB, format_size, parse_size
 
 EXAMPLE = "zcachefs plan --capacity 2T --write-rate 20M/s --object-size 250 --lifetime 5"
 

@@ -27,8 +27,8 @@ from zcachefs.replay.driver import replay
 from zcachefs.replay.figures import Figures
 from zcachefs.replay.generated import parse_count
 from zcachefs.replay.workloads import open_workload
-from zcachefs.text import printable
-from zcachefs.units import format_size, parse_size
+from zcachefs.text.escaping import printable
+from zcachefs.text.units import format_size, parse_size
 
 EXAMPLE = "zcachefs replay zipf --policy region,setgroup --size 32M,64M --ram 8M --plot out.png"
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from zcachefs.cli import target
 from zcachefs.errors import UsageError
-from zcachefs.text import printable
-from zcachefs.units import format_duration, format_size
+from zcachefs.text.escaping import printable
+from zcachefs.text.units import format_duration, format_size
 
 EXAMPLE = "zcachefs stats ~/cache --rating 3"
 

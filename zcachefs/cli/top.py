@@ -13,7 +13,7 @@ from rich.text import Text
 
 from zcachefs.cli import stats, target, zones
 from zcachefs.errors import UsageError
-from zcachefs.units import format_size, parse_duration
+from zcachefs.text.units import format_size, parse_duration
 
 EXAMPLE = "zcachefs top ~/cache --interval 2"
 

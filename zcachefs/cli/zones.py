@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.text import Text
 
 from zcachefs.cli import target
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 
 EXAMPLE = "zcachefs zones ~/cache"
 

@@ -8,8 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from pyfuse3 import FUSEError
 
-from zcachefs.counters import Warnings
 from zcachefs.errors import DeviceError, NoSpaceError
+from zcachefs.text.warnings import Warnings
 
 log = logging.getLogger("zcachefs")
 

@@ -12,9 +12,9 @@ from pyfuse3 import FUSEError
 from zcachefs.cache.attributes import Entry
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace, Place
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import FIRST_FILE, UNSETTLED_SECONDS, Inode, Inodes, number_of
-from zcachefs.offload import call
 
 _MOST_LEASES = 256
 _LEASED_SHARE = 1 / 2

@@ -10,10 +10,10 @@ from pyfuse3 import ReaddirToken
 
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import END_OF_LISTING, Listed, Namespace, is_file_name
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse.inodes import Inodes
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.lookups import Lookups
-from zcachefs.offload import call
 
 # "." is 1, ".." is 2, a subdirectory is 2 + its id, and a file is this + a quarter of its position.
 _FIRST_FILE_COOKIE = 1 << 33

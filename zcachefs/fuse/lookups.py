@@ -9,11 +9,11 @@ from zcachefs.cache.attributes import Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse.handles import Holder
 from zcachefs.fuse.inodes import Inode, Inodes, number_of
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.misses import Misses
-from zcachefs.offload import call
 
 
 def is_special(mode: int) -> bool:

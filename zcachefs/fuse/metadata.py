@@ -11,12 +11,12 @@ from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields
 from zcachefs.cache import xattrs
 from zcachefs.cache.namespace import MAX_NAME_BYTES
 from zcachefs.cache.stats import statistics
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse import ttl
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import FIRST_FILE
 from zcachefs.fuse.names import NameOperations
 from zcachefs.fuse.privileges import Writer, after_chown
-from zcachefs.offload import call
 
 _BLOCK_BYTES = 4096
 _EMPTY_FILE_BYTES = 64

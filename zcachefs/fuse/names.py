@@ -14,13 +14,13 @@ from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.handles import Holder
 from zcachefs.fuse.inodes import Inode, Inodes
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.listings import Listing
 from zcachefs.fuse.lookups import Lookups, is_special
-from zcachefs.offload import call
 
 _FORGOTTEN_A_TURN = 256
 

@@ -11,11 +11,11 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency.offload import call
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import Inode
 from zcachefs.fuse.metadata import MetadataOperations
 from zcachefs.fuse.privileges import SET_ID, Writer
-from zcachefs.offload import call
 
 _KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 _DIRECT_WRITES_ARE_COHERENT = _KERNEL >= (6, 6)

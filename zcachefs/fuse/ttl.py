@@ -7,7 +7,7 @@ from pyfuse3 import FUSEError
 
 from zcachefs.cache.attributes import MAX_TTL_MS
 from zcachefs.errors import UsageError
-from zcachefs.units import parse_duration
+from zcachefs.text.units import parse_duration
 
 NAME = b"user.zcachefs.ttl"
 

@@ -13,8 +13,8 @@ from time import monotonic
 import pyfuse3
 import trio
 
+from zcachefs.concurrency.locks import Bell
 from zcachefs.fuse.inodes import Inode, Key
-from zcachefs.locks import Bell
 
 
 @dataclass(slots=True)

@@ -5,11 +5,11 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+from zcachefs.concurrency.locks import Lock
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Evicting, Owner, Verdict
 from zcachefs.gc.pace import ZONES_IN_HAND, Pace
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Lock
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region
 from zcachefs.zstorage.zones import Group

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection
 
+from zcachefs.concurrency.locks import Bell
 from zcachefs.gc.owner import Owner
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.locks import Bell
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.storage import ZStorage
 
 ZONES_IN_HAND = 3

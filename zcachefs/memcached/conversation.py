@@ -10,7 +10,7 @@ from zcachefs.memcached.admin import Admin
 from zcachefs.memcached.items import ClientError, Items
 from zcachefs.memcached.parser import BAD_FORMAT, LINE_TOO_LONG, MOST_KEY_BYTES, TOO_LARGE, Parser
 from zcachefs.memcached.retrieval import Retrieval
-from zcachefs.text import printable
+from zcachefs.text.escaping import printable
 
 _MOST_UNSENT_BYTES = 1 << 18
 _ANY = 1 << 20

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from zcachefs.blocking import may_wait
 from zcachefs.cache import Record
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.values import is_whole
+from zcachefs.concurrency.blocking import may_wait
 from zcachefs.memcached.classic import BAD_EXPIRY
 from zcachefs.memcached.items import ClientError, Item, Items, signed
 from zcachefs.memcached.parser import MOST_KEY_BYTES

@@ -5,11 +5,11 @@ import logging
 import trio
 
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency.offload import call
 from zcachefs.errors import DeviceError
 from zcachefs.memcached.admin import Admin
 from zcachefs.memcached.conversation import Conversation
 from zcachefs.memcached.items import Items
-from zcachefs.offload import call
 
 log = logging.getLogger("zcachefs")
 

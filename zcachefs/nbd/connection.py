@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import trio
 
-from zcachefs.counters import Warnings
 from zcachefs.nbd.export import Export
 from zcachefs.nbd.handshake import MOST_PAYLOAD_BYTES, negotiate
 from zcachefs.nbd.wire import Hangup, Wire
+from zcachefs.text.warnings import Warnings
 
 MOST_CONNECTIONS = 64
 

@@ -8,9 +8,9 @@ from itertools import groupby
 
 import trio
 
-from zcachefs.blocking import NO_WAITING, WouldBlock, ban
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency.blocking import NO_WAITING, WouldBlock, ban
 from zcachefs.errors import DeviceError
 from zcachefs.nbd.intents import RANGE_BYTES, Intents
 from zcachefs.nbd.locks import RangeLocks

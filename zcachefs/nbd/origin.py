@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from zcachefs.errors import InUseError, UsageError
-from zcachefs.linux import PUNCH_HOLE, fallocate
+from zcachefs.syscalls.fallocate import PUNCH_HOLE, fallocate
 
 _ZEROS = bytes(1 << 20)
 _SYSFS_NAMES = ("wwid", "serial", "device/wwid", "dm/uuid", "loop/backing_file", "start")

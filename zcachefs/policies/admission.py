@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
-from zcachefs.counters import Counters
 from zcachefs.errors import UsageError
 from zcachefs.policies.ghosts import Ghosts
 from zcachefs.policies.options import share
-from zcachefs.units import KIB, parse_duration, parse_size
+from zcachefs.text.units import KIB, parse_duration, parse_size
+from zcachefs.zstorage.counters import Counters
 
 _DAY_SECONDS = 86400
 _BURST_SECONDS = 60

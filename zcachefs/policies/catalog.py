@@ -16,11 +16,11 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from zcachefs import blocking
-from zcachefs.counters import Counters
+from zcachefs.concurrency import blocking
 from zcachefs.errors import DeviceError
 from zcachefs.policies import outlines
 from zcachefs.policies.records import Record
+from zcachefs.zstorage.counters import Counters
 
 if TYPE_CHECKING:
     import sqlite3

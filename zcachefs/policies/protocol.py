@@ -17,15 +17,15 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Protocol, runtime_checkable
 
-from zcachefs.counters import Counters
+from zcachefs.concurrency.locks import Lock
 from zcachefs.gc.owner import Owner, Verdict
-from zcachefs.locks import Lock
 from zcachefs.policies.catalog import Catalog, Key
 from zcachefs.policies.options import Option
 from zcachefs.policies.records import Hasher, Record, decode
 from zcachefs.policies.table import VersionTable
 from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.clock import Clock
+from zcachefs.zstorage.counters import Counters
 from zcachefs.zstorage.device import Geometry
 from zcachefs.zstorage.storage import ZStorage
 from zcachefs.zstorage.zmap import Region

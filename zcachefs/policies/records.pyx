@@ -4,7 +4,7 @@
 cimport cython
 from libc.string cimport memcpy
 
-from zcachefs.varint cimport get_fixed, get_varint, put_fixed, put_varint, varint_bytes
+from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint, varint_bytes
 
 from mmh3 import mmh3_x64_128_digest
 

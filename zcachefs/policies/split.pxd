@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
-from zcachefs cimport blocking
+from zcachefs.concurrency cimport blocking
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 

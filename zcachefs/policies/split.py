@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from types import FunctionType
 
-from zcachefs import blocking
-from zcachefs.locks import Lock
+from zcachefs.concurrency import blocking
+from zcachefs.concurrency.locks import Lock
 from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Stamped
 from zcachefs.policies.protocol import SmallStore
 from zcachefs.policies.records import CHUNKED, Record

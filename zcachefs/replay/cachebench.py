@@ -13,7 +13,7 @@ from typing import Any
 
 from zcachefs.replay.generated import Buckets, Mix, Settings, generate
 from zcachefs.replay.requests import TraceError, Workload
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 _MOST_DEFAULT_REQUESTS = 2_000_000
 _RATIOS = ("getRatio", "setRatio", "delRatio", "loneGetRatio", "loneSetRatio")

@@ -10,7 +10,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 from zcachefs.replay.requests import DELETE, GET, SET
-from zcachefs.units import parse_duration, parse_size
+from zcachefs.text.units import parse_duration, parse_size
 
 _OPERATIONS = {
     GET: "get gets gat gats getlease mget read r lookup fetch",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from zcachefs.replay.requests import BATCH_REQUESTS, Batches, TraceError, Workload
 from zcachefs.replay.sampler import Sampler
-from zcachefs.units import parse_size
+from zcachefs.text.units import parse_size
 
 Buckets = Sequence[tuple[float, float, float]]
 """A distribution as (start, width, weight): choose a bucket by weight, then evenly within it."""

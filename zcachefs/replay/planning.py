@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from zcachefs.replay.figures import Figures
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 SAMPLE_RAM_SHARE = {"filter": 1 / 7}
 """Of the device, in the sample replay; for the other policies a sixteenth."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from zcachefs.errors import UsageError, device_error
 from zcachefs.replay.figures import Figures, Sample
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

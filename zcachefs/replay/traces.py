@@ -8,7 +8,7 @@ from zcachefs.replay.layout import Layout, detect_layout
 from zcachefs.replay.requests import GET, Batches, Request, TraceError, Workload
 from zcachefs.replay.rows import RowReader
 from zcachefs.replay.source import Source, head_lines, line_blocks, wide_encoding
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 
 _ORACLE_RECORD = struct.Struct("<I8sIq")  # time, object id, size, number of the next access
 _ARC_BLOCK_BYTES = 512

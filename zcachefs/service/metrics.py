@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.stats import statistics
-from zcachefs.text import printable
+from zcachefs.text.escaping import printable
 
 _COUNTERS = [
     ("hits", "hits", "Lookups that found a value."),

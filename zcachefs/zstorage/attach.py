@@ -7,7 +7,7 @@ from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from zcachefs.errors import DamageError, FormatError, UsageError, failing_as
-from zcachefs.units import GIB, MIB, format_size
+from zcachefs.text.units import GIB, MIB, format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Device, Geometry
 from zcachefs.zstorage.emulated import EmulatedDevice
 from zcachefs.zstorage.geometry import choose_geometry, zone_sizes

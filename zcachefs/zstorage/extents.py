@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from crc32c import crc32c
 
-from zcachefs.units import round_up
+from zcachefs.text.units import round_up
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes
 
 _FIELDS = struct.Struct("<IQQQIIBB6x")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from zcachefs.errors import UsageError
-from zcachefs.units import GIB, KIB, MIB, format_size
+from zcachefs.text.units import GIB, KIB, MIB, format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry
 
 MIN_SIZE = 16 * MIB

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 
-from zcachefs.counters import WriteCause
 from zcachefs.errors import DamageError, DeviceError
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage import pending
 from zcachefs.zstorage.checkpoint import decoding, to_json
 from zcachefs.zstorage.clock import Clock
+from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.frames import MIN_FRAME_BYTES, Kind
 from zcachefs.zstorage.metalog import LogWriter, SavedLog

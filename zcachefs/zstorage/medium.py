@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error, failing_as
-from zcachefs.linux import KEEP_SIZE, PUNCH_HOLE, fallocate
+from zcachefs.syscalls.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
 from zcachefs.zstorage.reading import Reader

@@ -7,9 +7,9 @@ it needs. Each checkpoint starts a new log in the other anchor.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from zcachefs.counters import WriteCause
 from zcachefs.errors import DamageError
 from zcachefs.zstorage import frames
+from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device
 from zcachefs.zstorage.frames import BODY_BYTES, MAX_DATA_PAGES, MIN_FRAME_BYTES, FrameReader, Kind
 from zcachefs.zstorage.superblock import Superblock

@@ -16,7 +16,7 @@ from posix.mman cimport (
     MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, MAP_SHARED, PROT_READ, PROT_WRITE, mmap, munmap,
 )
 
-from zcachefs.varint cimport get_fixed, get_varint, put_fixed, put_varint
+from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint
 
 import os
 

@@ -9,7 +9,7 @@ from posix.stdlib cimport posix_memalign
 from posix.uio cimport iovec
 from posix.unistd cimport pread
 
-from zcachefs.blocking cimport about_to_wait
+from zcachefs.concurrency.blocking cimport about_to_wait
 
 import os
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.drive import SECTOR_BYTES, Limits, Request, ask, is_zoned, nvme_limits
 

@@ -6,7 +6,7 @@ has some. So a file system that is slow to show what was given back cannot talk 
 
 import logging
 
-from zcachefs.units import MIB, format_size
+from zcachefs.text.units import MIB, format_size
 from zcachefs.zstorage.device import Device
 
 log = logging.getLogger("zcachefs")

@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from zcachefs.counters cimport Counters
+from zcachefs.zstorage.counters cimport Counters
 
 
 cdef class ZStorage:

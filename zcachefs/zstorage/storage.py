@@ -6,10 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
-from zcachefs.counters import Counters, Warnings, WriteCause
 from zcachefs.errors import DamageError, DeviceError, DiskFullError, NoSpaceError, device_error
-from zcachefs.units import round_up
+from zcachefs.text.units import round_up
+from zcachefs.text.warnings import Warnings
 from zcachefs.zstorage.clock import Clock
+from zcachefs.zstorage.counters import Counters, WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES, Device
 from zcachefs.zstorage.extents import HEADER_BYTES, Extent, payload_crc
 from zcachefs.zstorage.journal import Event, Journal

@@ -8,7 +8,7 @@ can then *borrow* it to write some, so writers wait for none of those jobs.
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from zcachefs.locks import Lock
+from zcachefs.concurrency.locks import Lock
 
 FOR_EVER = -1.0
 

@@ -8,8 +8,8 @@ import os
 import time
 from contextlib import suppress
 
-from zcachefs.threads import Threads
-from zcachefs.units import MIB
+from zcachefs.concurrency.threads import Threads
+from zcachefs.text.units import MIB
 
 _FLUSH_ABOVE_BYTES = 4 * MIB
 _PAUSE_ABOVE_BYTES = 12 * MIB

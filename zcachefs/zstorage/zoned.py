@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from zcachefs.errors import FormatError, UsageError, failing_as
-from zcachefs.units import format_size
+from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Geometry, Zone
 from zcachefs.zstorage.drive import Drive, Limits, Operation, ZoneReport, ZoneState
 from zcachefs.zstorage.geometry import MIN_ZONE_CAPACITY, MIN_ZONES, check_zone_count

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from enum import Enum
 
-from zcachefs.counters import Counters, WriteCause
 from zcachefs.errors import DeviceError, DiskFullError, NoSpaceError
-from zcachefs.units import KIB
+from zcachefs.text.units import KIB
+from zcachefs.zstorage.counters import Counters, WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Device
 from zcachefs.zstorage.space import Space
 from zcachefs.zstorage.turn import Turn

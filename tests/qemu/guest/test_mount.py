@@ -12,7 +12,7 @@ from zcachefs.cache.check import check_cache
 from zcachefs.cache.opening import format_cache, inspect_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.cache.stats import zone_table
-from zcachefs.units import KIB, MIB
+from zcachefs.text.units import KIB, MIB
 
 DRIVES = ["zns-4096", "zns-512", "null_blk"]
 # Each drive and each policy at least once; `--full` runs every pair.

@@ -5,7 +5,7 @@ from tests.tools import run, shell
 from tests.zstorage.media import sparse_file
 from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 
 def test_ext4_over_the_export(drive, tmp_path):

@@ -16,7 +16,7 @@ from zcachefs import Cache
 from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import DeviceError, FormatError, UsageError
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.attach import attach
 from zcachefs.zstorage.device import PAGE_BYTES, Condition, Geometry
 from zcachefs.zstorage.medium import Medium

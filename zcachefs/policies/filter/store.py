@@ -16,7 +16,7 @@ from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
-from zcachefs.units import GIB, KIB
+from zcachefs.text.units import GIB, KIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from zcachefs.counters import WriteCause
 from zcachefs.policies.hierarchical import rrip
 from zcachefs.policies.hierarchical.log import Log, Waiting
 from zcachefs.policies.hierarchical.sets import Sets, Update
@@ -12,6 +11,7 @@ from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
 from zcachefs.policies.small.voids import Voids
+from zcachefs.zstorage.counters import WriteCause
 
 _ALL = 1 << 30
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from zcachefs.counters import WriteCause
 from zcachefs.errors import NoSpaceError
 from zcachefs.policies.hierarchical.set_index import SetIndex
 from zcachefs.policies.hierarchical.shape import Shape
@@ -18,6 +17,7 @@ from zcachefs.policies.records import STORE_SPACE, Record
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page, encode_page
 from zcachefs.policies.small.runs import BYTES_A_REGION, MAX_REGION_PAGES, read_page, scan_region
 from zcachefs.policies.small.voids import Voids
+from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES
 
 COPIED = 1 << 40

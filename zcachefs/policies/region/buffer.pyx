@@ -7,7 +7,7 @@ from cpython.memoryview cimport PyMemoryView_FromMemory
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from zcachefs.policies.records cimport Body, Hasher, Record, parse_body, record_of
-from zcachefs.varint cimport get_fixed, put_fixed
+from zcachefs.zstorage.varint cimport get_fixed, put_fixed
 
 from crc32c import crc32c
 

@@ -7,7 +7,7 @@ from zcachefs.policies.records import Record
 from zcachefs.policies.region.buffer import CHECKSUM_BYTES, WriteBuffer
 from zcachefs.policies.region.index import RegionIndex
 from zcachefs.policies.region.usage import Usage
-from zcachefs.units import round_up
+from zcachefs.text.units import round_up
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.extents import HEADER_BYTES
 

@@ -10,7 +10,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from zcachefs.policies.records cimport FLAG_CHUNKED, Record
 from zcachefs.policies.table cimport Entry, SortedTable
-from zcachefs.varint cimport get_fixed
+from zcachefs.zstorage.varint cimport get_fixed
 
 from array import array
 

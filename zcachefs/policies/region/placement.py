@@ -10,7 +10,7 @@ the lane that its final name deserves.
 
 from collections.abc import Iterable
 
-from zcachefs import blocking
+from zcachefs.concurrency import blocking
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
@@ -21,7 +21,7 @@ from zcachefs.policies.region.lane import Lane
 from zcachefs.policies.region.policy import region_bytes
 from zcachefs.policies.region.reuse import EPOCHS_A_TURNOVER, RETURNED
 from zcachefs.policies.region.wholes import Wholes
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 from zcachefs.zstorage.device import PAGE_BYTES
 
 STAGING = 0

@@ -7,7 +7,7 @@ from zcachefs.errors import UsageError
 from zcachefs.policies.options import Option, choice, share, switch
 from zcachefs.policies.protocol import Policy
 from zcachefs.policies.region.index import MAX_REGION_BYTES
-from zcachefs.units import KIB, MIB, format_size, parse_size
+from zcachefs.text.units import KIB, MIB, format_size, parse_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry
 
 _ADAPTIVE = "adaptive", "s3fifo"

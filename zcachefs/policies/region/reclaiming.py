@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
-from zcachefs.counters import Departure
 from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.protocol import Environment
@@ -18,6 +17,7 @@ from zcachefs.policies.region.placement import Placement
 from zcachefs.policies.region.scanning import Found, records_in
 from zcachefs.policies.region.usage import Usage
 from zcachefs.policies.region.wholes import Whole, Wholes
+from zcachefs.zstorage.counters import Departure
 from zcachefs.zstorage.zmap import Region
 
 

@@ -20,7 +20,7 @@ from zcachefs.policies.region.saving import Saving
 from zcachefs.policies.region.scanning import records_in
 from zcachefs.policies.region.upkeep import Upkeep
 from zcachefs.policies.region.wholes import Wholes
-from zcachefs.units import KIB
+from zcachefs.text.units import KIB
 from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.zmap import Region
 

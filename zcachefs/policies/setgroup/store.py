@@ -26,7 +26,7 @@ from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.runs import Run
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
-from zcachefs.units import GIB
+from zcachefs.text.units import GIB
 from zcachefs.zstorage.checkpoint import Section, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region

@@ -8,7 +8,7 @@ asking for more in the buffers, the more small runs there are.
 from collections.abc import Callable, Iterable
 
 from zcachefs.policies.small.runs import Run
-from zcachefs.units import KIB
+from zcachefs.text.units import KIB
 from zcachefs.zstorage.device import PAGE_BYTES
 
 _QUIET_SECONDS = 1.9

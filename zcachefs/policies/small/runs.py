@@ -8,11 +8,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from zcachefs.counters import WriteCause
 from zcachefs.policies.protocol import Environment, Recovered
 from zcachefs.policies.records import Record
 from zcachefs.policies.small.pages import Page, decode_page, encode_page
-from zcachefs.units import GIB, KIB
+from zcachefs.text.units import GIB, KIB
+from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.storage import ZStorage
 

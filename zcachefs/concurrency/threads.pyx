@@ -8,12 +8,12 @@ from cpython.pythread cimport PyThread_start_new_thread
 from cpython.ref cimport Py_DECREF, Py_INCREF
 from posix.unistd cimport getpid
 
-from zcachefs.blocking cimport BAN_PYTHON, ban
-from zcachefs.locks cimport Bell
+from zcachefs.concurrency.blocking cimport BAN_PYTHON, ban
+from zcachefs.concurrency.locks cimport Bell
 
 from sys import is_finalizing
 
-from zcachefs.blocking import WouldBlock
+from zcachefs.concurrency.blocking import WouldBlock
 
 cdef extern from *:
     """static __thread int zcachefs_is_ours;"""

@@ -1,4 +1,4 @@
-"""System calls that `os` lacks."""
+"""fallocate(2), with its modes."""
 
 import ctypes
 import errno

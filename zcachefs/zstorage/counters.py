@@ -1,16 +1,9 @@
 """Lifetime counters, which every layer adds to and each checkpoint stores."""
 
-import logging
-import time
 from typing import Any, Literal, get_args
-
-log = logging.getLogger("zcachefs")
 
 WriteCause = Literal["data", "padding", "gc", "journal", "checkpoint", "index"]
 Departure = Literal["evicted", "dropped", "expired", "refused", "damaged"]
-
-_WARNING_INTERVAL_SECONDS = 10
-
 
 _NUMBERS = (
     *("hits", "misses", "sets", "deletes", "user_bytes_written", "device_reads"),
@@ -42,20 +35,3 @@ class Counters:
                     getattr(self, name)[key] += saved.get(name, {}).get(key, 0)
             else:
                 setattr(self, name, mine + saved.get(name, 0))
-
-
-class Warnings:
-    """Logs each kind of fault at most once in ten seconds, with a count of those held back."""
-
-    def __init__(self) -> None:
-        self._quiet_until: dict[str, float] = {}
-        self._held_back: dict[str, int] = {}
-
-    def warn(self, kind: str, message: str) -> None:
-        now = time.monotonic()
-        if now < self._quiet_until.get(kind, 0):
-            self._held_back[kind] = self._held_back.get(kind, 0) + 1
-            return
-        self._quiet_until[kind] = now + _WARNING_INTERVAL_SECONDS
-        held_back = self._held_back.pop(kind, 0)
-        log.warning("%s%s", message, f" ({held_back} more like it)" if held_back else "")

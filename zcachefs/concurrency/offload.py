@@ -5,7 +5,7 @@ from typing import TypeVar, TypeVarTuple
 
 import trio
 
-from zcachefs.blocking import NO_WAITING, WouldBlock, ban
+from zcachefs.concurrency.blocking import NO_WAITING, WouldBlock, ban
 
 Args = TypeVarTuple("Args")
 Result = TypeVar("Result")

@@ -7,7 +7,7 @@ from cpython.pythread cimport (
     PyThread_release_lock,
 )
 
-from zcachefs.blocking cimport about_to_wait
+from zcachefs.concurrency.blocking cimport about_to_wait
 
 cdef extern from "pythread.h" nogil:
     int PyThread_acquire_lock_timed(PyThread_type_lock, long long microseconds, int interruptible)

@@ -1,0 +1,1 @@
+"""How work waits: bans, locks, threads, and fibers whose reads are in flight together."""
