@@ -5,7 +5,7 @@ import sys
 from importlib.util import find_spec
 
 from benchmarks.harness import chosen, need_programs
-from benchmarks.peers import engine, memcached, mount, nbd, python
+from benchmarks.peers import batches, engine, memcached, mount, nbd, python
 
 
 def install() -> None:
@@ -18,9 +18,20 @@ if __name__ == "__main__":
     install()
     parts = {
         "python": python.small,
+        "batches": batches.compare,
         "large": python.large,
         "files": mount.small,
+        "readers": mount.readers,
+        "misses": mount.misses,
+        "idle": mount.idle,
         "file": mount.large,
+        "memcached": memcached.compare,
+        "memcached-direct": memcached.direct,
+        "nbd": nbd.compare,
+        "nbd-direct": nbd.direct,
+        "slow-origin": nbd.slow_origin,
+        "gc": engine.during_gc,
+        "scale": engine.scale,
+        "start": engine.start,
     }
-    parts |= {"memcached": memcached.compare, "nbd": nbd.compare, "slow-origin": nbd.slow_origin}
-    chosen(parts | {"gc": engine.during_gc, "scale": engine.scale, "start": engine.start}, __doc__)
+    chosen(parts, __doc__)

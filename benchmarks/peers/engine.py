@@ -5,11 +5,13 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack
+from functools import partial
 from random import Random
 from statistics import median
 
 from benchmarks.harness import COMMAND, scratch, table
-from benchmarks.peers.turns import ROUNDS, timed
+from benchmarks.peers.turns import ROUNDS, Round, contest, timed
 from zcachefs import Cache
 
 
@@ -51,18 +53,31 @@ def during_gc() -> None:
     table("4 KB reads beside a writer", ["", "zones reset", "p50 us", "p99 us"], rows)
 
 
-def _at_scale(count: int) -> list[object]:
-    value, random = os.urandom(256), Random(1)
-    with scratch() as folder, Cache(folder / "c", size=count * 400, ram="8M") as cache:
-        sets = timed(lambda number: cache.set(b"key:%012d" % number, value), range(count))
-        numbers = [random.randrange(count) for _ in range(300_000)]
-        gets = timed(lambda number: cache.get(b"key:%012d" % number), numbers)
-        return [count, 1e6 / sets.rate, 1e6 / gets.rate, cache.stats()["index_bytes"] / count]
-
-
 def scale() -> None:
-    headers = ["objects", "set us", "get us", "index bytes an object"]
-    table("Ten times the objects", headers, map(_at_scale, (320_000, 3_200_000)))
+    """The larger cache comes first, so a ratio of 0.8 is 1.25 times as long."""
+    value, counts = os.urandom(256), (3_200_000, 320_000)
+
+    def write(count: int, number: int) -> Round:
+        cache = caches[count]
+        return timed(lambda at: cache.set(b"key:%012d" % at, value), range(number, count, ROUNDS))
+
+    def read(count: int, number: int) -> Round:
+        def one(at: int) -> None:
+            assert cache.get(b"key:%012d" % at) == value
+
+        cache, random = caches[count], Random(number)
+        return timed(one, [random.randrange(count) for _ in range(300_000)])
+
+    with scratch() as folder, ExitStack() as stack:
+        caches = {
+            count: stack.enter_context(Cache(folder / str(count), size=count * 400, ram="8M"))
+            for count in counts
+        }
+        for title, work in (("set", write), ("get", read)):
+            contenders = {f"{count:,} objects": partial(work, count) for count in counts}
+            contest(f"Ten times the objects, 256 B {title}", "a second", contenders)
+        rows = [[count, cache.stats()["index_bytes"] / count] for count, cache in caches.items()]
+        table("The index", ["objects", "bytes an object"], rows)
 
 
 def start() -> None:

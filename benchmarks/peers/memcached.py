@@ -1,108 +1,138 @@
-"""The memcached front beside memcached with extstore and one worker."""
+"""The memcached front beside memcached with one worker, and beside our own `get_many`."""
 
 import os
 import socket
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
-from benchmarks.harness import COMMAND, free_port, resident_mib, running, scratch
-from benchmarks.peers.turns import ROUNDS, Round, contest, timed
+from benchmarks.harness import COMMAND, free_port, running, scratch
+from benchmarks.peers import batches
+from benchmarks.peers.batches import KEYS, VALUE_BYTES, key_of, value_of
+from benchmarks.peers.turns import ROUNDS, Round, Trouble, contest, timed
 
-RAM_MIB, VALUE_BYTES, KEYS, BATCH = 64, 2000, 330_000, 100
-"""extstore keeps each key and a header in its memory, so smaller values would not fit it."""
-
-_NOISE = os.urandom(KEYS + VALUE_BYTES)
+RAM_MIB, BATCH, GET_BATCHES = 64, 100, 300
 
 
-def _value(key: int) -> bytes:
-    return _NOISE[key : key + VALUE_BYTES]
+class Server(NamedTuple):
+    port: int
+    pid: int
+
+    def connect(self) -> socket.socket:
+        return socket.create_connection(("127.0.0.1", self.port))
+
+
+@contextmanager
+def _serving(*command: object) -> Iterator[Server]:
+    """The command ends in the flag for its port."""
+    port = free_port()
+    with running(*command, port, ready=port) as process:
+        yield Server(port, process.pid)
+
+
+def _ours(image: Path, *flags: str) -> list[object]:
+    return [COMMAND, "serve", image, "--size=2G", f"--ram={RAM_MIB}M", *flags, "--memcached"]
 
 
 def _exchange(connection: socket.socket, request: bytes, end: bytes) -> bytearray:
     connection.sendall(request)
     reply = bytearray()
     while not reply.endswith(end):
-        reply += connection.recv(1 << 20)
+        if not (data := connection.recv(1 << 20)):
+            raise Trouble("it hung up")
+        reply += data
     return reply
 
 
 def _sets(keys: range) -> bytes:
-    form = b"set key%d 0 0 %d\r\n%b\r\n"
-    return b"".join(form % (key, VALUE_BYTES, _value(key)) for key in keys) + b"mn\r\n"
+    form = b"set %b 0 0 %d\r\n%b\r\n"
+    return b"".join(form % (key_of(key), VALUE_BYTES, value_of(key)) for key in keys) + b"mn\r\n"
 
 
-def _set(connection: socket.socket, number: int) -> Round:
+def _set(server: Server, number: int) -> Round:
     keys = range(number, KEYS, ROUNDS)
-    batches = [_sets(keys[at : at + BATCH]) for at in range(0, len(keys), BATCH)]
-    return timed(
-        lambda at: _exchange(connection, batches[at], b"MN\r\n"), range(len(batches)), BATCH
-    )
+    requests = [_sets(keys[at : at + BATCH]) for at in range(0, len(keys), BATCH)]
+
+    def one(at: int) -> None:
+        if _exchange(connection, requests[at], b"MN\r\n") != b"STORED\r\n" * BATCH + b"MN\r\n":
+            raise Trouble("it refused a set")
+
+    with server.connect() as connection:
+        return timed(one, range(len(requests)), BATCH, server.pid)
 
 
-def _get(connection: socket.socket, number: int) -> Round:
+def _get(server: Server, number: int) -> Round:
     """Counts the hits: even when loaded gently, extstore loses some keys."""
     random, replies = Random(number), list[bytearray]()
     requests = [
-        b"get%b\r\n" % b"".join(b" key%d" % random.randrange(KEYS) for _ in range(BATCH))
-        for _ in range(300)
+        b"get %b\r\n" % b" ".join(key_of(random.randrange(KEYS)) for _ in range(BATCH))
+        for _ in range(GET_BATCHES)
     ]
-    result = timed(
-        lambda at: replies.append(_exchange(connection, requests[at], b"END\r\n")),
-        range(300),
-        BATCH,
-    )
-    hits = 0
-    for reply in replies:
-        at = 0
-        while reply.startswith(b"VALUE", at):
-            start = reply.index(b"\n", at) + 1
-            assert reply[start : start + VALUE_BYTES] == _value(
-                int(reply[at + 9 : start].split()[0])
-            )
-            at, hits = start + VALUE_BYTES + 2, hits + 1
-    assert hits > 0.8 * 300 * BATCH, f"only {hits} hits"
-    return result._replace(rate=result.rate * hits / (300 * BATCH))
+
+    def one(at: int) -> None:
+        replies.append(_exchange(connection, requests[at], b"END\r\n"))
+
+    with server.connect() as connection:
+        result = timed(one, range(GET_BATCHES), BATCH, server.pid)
+    share = sum(map(_verified_hits, replies)) / (GET_BATCHES * BATCH)
+    if share < 0.8:
+        raise Trouble(f"it kept {share:.0%} of the keys")
+    return result._replace(rate=result.rate * share)
 
 
-def _load_gently(connection: socket.socket) -> None:
+def _verified_hits(reply: bytearray) -> int:
+    at = hits = 0
+    while reply.startswith(b"VALUE key", at):
+        start = reply.index(b"\n", at) + 1
+        assert reply[start : start + VALUE_BYTES] == value_of(int(reply[at + 9 : start].split()[0]))
+        at, hits = start + VALUE_BYTES + 2, hits + 1
+    return hits
+
+
+def _load_gently(server: Server) -> None:
     """At full speed extstore evicts what it cannot write out in time, and its gets would miss."""
-    for first in range(0, KEYS, BATCH):
-        _exchange(connection, _sets(range(first, first + BATCH)), b"MN\r\n")
-        time.sleep(0.004)
+    with server.connect() as connection:
+        for first in range(0, KEYS, BATCH):
+            _exchange(connection, _sets(range(first, first + BATCH)), b"MN\r\n")
+            time.sleep(0.004)
 
 
 def compare() -> None:
-    def turn(name: str, work: Callable[[socket.socket, int], Round], number: int) -> Round:
-        time.sleep(0.5)  # For the other's background writes.
-        with socket.create_connection(("127.0.0.1", ports[name])) as connection:
-            return work(connection, number)._replace(resident_mib=resident_mib(pids[name]))
+    def turn(name: str, work: Callable[[Server, int], Round], number: int) -> Round:
+        if (name, work, number) == ("extstore", _get, 0):
+            _load_gently(servers[name])
+        os.sync()
+        time.sleep(0.5)  # For the others' background writes.
+        return work(servers[name], number)
 
     with scratch() as folder, ExitStack() as stack:
-        ports = {"zcachefs": free_port(), "extstore": free_port()}
-        ours = COMMAND, "serve", folder / "c", "--size=2G", f"--ram={RAM_MIB}M", "--memcached"
+        theirs = "memcached", "-u", "root", "-t1", "-l127.0.0.1"
         extstore = f"ext_path={folder}/extstore:2G,ext_item_size=512,ext_item_age=0"
         extstore += ",slab_automove_freeratio=0.3"
-        theirs = (
-            "memcached",
-            "-u",
-            "root",
-            "-t1",
-            f"-m{RAM_MIB}",
-            "-l127.0.0.1",
-            "-o",
-            extstore,
-            "-p",
-        )
-        pids = {
-            name: stack.enter_context(running(*command, ports[name], ready=ports[name])).pid
-            for name, command in zip(ports, (ours, theirs), strict=True)
+        commands = {
+            "zcachefs": _ours(folder / "c"),
+            "memcached, all in DRAM": [*theirs, "-m2048", "-p"],
+            "extstore": [*theirs, f"-m{RAM_MIB}", "-o", extstore, "-p"],
         }
+        servers = {name: stack.enter_context(_serving(*each)) for name, each in commands.items()}
         for title, work in (("sets", _set), ("multi-get hits, from the page cache", _get)):
-            contenders = {name: partial(turn, name, work) for name in ports}
-            for port in ports.values() if work is _get else ():
-                with socket.create_connection(("127.0.0.1", port)) as connection:
-                    _load_gently(connection)
+            contenders = {name: partial(turn, name, work) for name in servers}
             contest(f"memcached, 2,000 B {title}, 100 a batch", "a second", contenders)
+
+
+def direct() -> None:
+    def served(number: int) -> Round:
+        with _serving(*_ours(folder / "c", "--direct")) as server:
+            return _get(server, number)
+
+    with scratch() as folder:
+        batches.load(folder / "c")
+        contenders = {
+            "memcached front": served,
+            "get_many": partial(batches.get_many, folder / "c", BATCH),
+        }
+        contest("2,000 B multi-gets, direct I/O, 100 a batch", "a second", contenders)

@@ -1,6 +1,5 @@
-"""The NBD front beside nbdkit's cache filter, and over a slow origin."""
+"""The NBD front beside nbdkit's cache filter and fio, and over a slow origin."""
 
-import json
 import os
 import subprocess
 import sys
@@ -8,19 +7,23 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import COMMAND, resident_mib, running, scratch, table
+from benchmarks.harness import COMMAND, cpu_seconds, resident_mib, running, scratch, table
+from benchmarks.peers.fio import fio, random_reads
 from benchmarks.peers.turns import Round, contest
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
+
+_DEPTH, _SECONDS = 16, 2
 
 
 def _random_reads(path: Path, *limits: str) -> Round:
     """Each block at most once a pass."""
-    command = ["fio", "--name=job", "--ioengine=nbd", f"--uri=nbd+unix:///?socket={path}"]
-    command += ["--rw=randread", "--bs=4k", "--iodepth=16", "--output-format=json", *limits]
-    output = subprocess.check_output(command)
-    reads = json.loads(output[output.index(b"{") :])["jobs"][0]["read"]
-    waits = reads["clat_ns"]["percentile"]
-    return Round(reads["iops"], waits["50.000000"] / 1000, waits["99.000000"] / 1000)
+    uri = f"--uri=nbd+unix:///?socket={path}"
+    return fio("--ioengine=nbd", uri, "--rw=randread", "--bs=4k", f"--iodepth={_DEPTH}", *limits)
+
+
+def _warm(path: Path, origin: Path) -> None:
+    _random_reads(path)
+    _verify(path, origin)
 
 
 def _verify(path: Path, origin: Path) -> None:
@@ -28,32 +31,43 @@ def _verify(path: Path, origin: Path) -> None:
     subprocess.run(command, shell=True, check=True)
 
 
-def compare() -> None:
-    def turn(name: str, number: int) -> Round:
-        result = _random_reads(folder / name, "--runtime=2", "--time_based")
-        return result._replace(resident_mib=resident_mib(pids[name]))
+def _turn(path: Path, pid: int, number: int) -> Round:
+    cpu_before = cpu_seconds(pid)
+    result = _random_reads(path, f"--runtime={_SECONDS}", "--time_based")
+    cpu_us = 1e6 * (cpu_seconds(pid) - cpu_before) / (result.rate * _SECONDS)
+    return result._replace(cpu_us=cpu_us, resident_mib=resident_mib(pid))
 
+
+def _ours(folder: Path, *flags: str) -> list[object]:
+    """With a new origin."""
+    (folder / "origin").write_bytes(os.urandom(160 * MIB))
+    served = "--origin", folder / "origin", "--read-only", f"--nbd=unix:{folder}/zcachefs"
+    return [COMMAND, "serve", folder / "c", "--ram=16M", *served, *flags]
+
+
+def compare() -> None:
     with scratch() as folder, ExitStack() as stack:
-        origin = folder / "origin"
-        origin.write_bytes(os.urandom(160 * MIB))
-        ours = COMMAND, "serve", folder / "c", "--ram=16M", "--origin", origin, "--read-only"
-        theirs = "nbdkit", "-fr", "--filter=cache", "-U", folder / "nbdkit", "file", origin
+        theirs = "nbdkit", "-fr", "--filter=cache", "-U", folder / "nbdkit", "file"
         commands = {
-            "zcachefs": [*ours, f"--nbd=unix:{folder}/zcachefs"],
-            "nbdkit": [*theirs, "cache-on-read=true"],
+            "zcachefs": _ours(folder),
+            "nbdkit": [*theirs, folder / "origin", "cache-on-read=true"],
         }
-        pids = {
-            name: stack.enter_context(running(*command, ready=folder / name)).pid
-            for name, command in commands.items()
+        contenders = {}
+        for name, command in commands.items():
+            server = stack.enter_context(running(*command, ready=folder / name))
+            _warm(folder / name, folder / "origin")
+            contenders[name] = partial(_turn, folder / name, server.pid)
+        contest("NBD, warm 4 KiB random reads, depth 16", "a second", contenders)
+
+
+def direct() -> None:
+    with scratch() as folder, running(*_ours(folder, "--direct")) as server:
+        _warm(folder / "zcachefs", folder / "origin")
+        contenders = {
+            "zcachefs": partial(_turn, folder / "zcachefs", server.pid),
+            "fio on the image": lambda _: random_reads(folder / "c", _DEPTH),
         }
-        for name in commands:
-            _random_reads(folder / name)
-            _verify(folder / name, origin)
-        contest(
-            "NBD, warm 4 KiB random reads, depth 16",
-            "a second",
-            {name: partial(turn, name) for name in commands},
-        )
+        contest("NBD, warm 4 KiB random reads, depth 16, direct I/O", "a second", contenders)
 
 
 def slow_origin() -> None:

@@ -1,8 +1,6 @@
 """`Cache` beside diskcache, RocksDB and fio. Each store has a process of its own."""
 
-import json
 import os
-import subprocess
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -13,9 +11,10 @@ from random import Random
 from typing import Any
 
 from benchmarks.harness import resident_mib, scratch, uncache
+from benchmarks.peers.fio import fio
 from benchmarks.peers.turns import ROUNDS, Round, contest, timed
 from zcachefs import Cache
-from zcachefs.units import MIB
+from zcachefs.text.units import MIB
 
 RAM_BYTES = 8 * MIB
 KEYS = 320_000
@@ -88,20 +87,18 @@ def small() -> None:
 
 
 def large() -> None:
+    for direct in (False, True):
+        _large(direct)
+
+
+def _large(direct: bool) -> None:
     count, noise = 256, os.urandom(MIB + 256)
     values = [noise[number:][:MIB] for number in range(count)]
 
-    def fio(mode: str, number: int) -> Round:
-        command = [
-            "fio",
-            "--name=peer",
-            f"--filename={folder}/fio{number}",
-            f"--rw={mode}",
-            "--bs=1M",
-        ]
-        command += [f"--size={count}M", "--end_fsync=1", "--fallocate=none", "--output-format=json"]
-        return Round(
-            json.loads(subprocess.check_output(command))["jobs"][0][mode]["bw_bytes"] / MIB
+    def peer(mode: str, number: int) -> Round:
+        return fio(
+            *(f"--filename={folder}/fio{number}", f"--rw={mode}", "--bs=1M", f"--size={count}M"),
+            *("--end_fsync=1", "--fallocate=none", f"--direct={direct:d}"),
         )
 
     def write(number: int) -> Round:
@@ -110,7 +107,9 @@ def large() -> None:
             if at == count * 9 // 10 - 1:
                 cache.sync()
 
-        return timed(one, range(count))
+        result = timed(one, range(count))
+        cache.sync()  # Or the rest would be written in fio's time.
+        return result
 
     def read(number: int) -> Round:
         def one(at: int) -> None:
@@ -119,8 +118,8 @@ def large() -> None:
         uncache(folder / "c")
         return timed(one, range(count))
 
-    with scratch() as folder, Cache(folder / "c", size="2G", ram="16M") as cache:
-        contest(
-            "Python, 1 MiB set, synced", "MiB/s", {"region": write, "fio": partial(fio, "write")}
-        )
-        contest("Python, 1 MiB get, cold", "MiB/s", {"region": read, "fio": partial(fio, "read")})
+    how = ", direct I/O" * direct
+    with scratch() as folder, Cache(folder / "c", size="2G", ram="16M", direct=direct) as cache:
+        for title, ours, mode in (("set, synced", write, "write"), ("get, cold", read, "read")):
+            contenders = {"region": ours, "fio": partial(peer, mode)}
+            contest(f"Python, 1 MiB {title}{how}", "MiB/s", contenders)

@@ -1,0 +1,37 @@
+"""What the device can do, by fio."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+from benchmarks.peers.turns import Round
+
+
+def fio(*flags: str) -> Round:
+    """Counts requests."""
+    output = subprocess.check_output(["fio", "--name=job", "--output-format=json", *flags])
+    job = json.loads(output[output.index(b"{") :])["jobs"][0]
+    done = job["read"] if job["read"]["total_ios"] else job["write"]
+    waits = done["clat_ns"]["percentile"]
+    cpu_us = 10 * (job["usr_cpu"] + job["sys_cpu"]) * job["job_runtime"] / done["total_ios"]
+    return Round(done["iops"], cpu_us, waits["50.000000"] / 1000, waits["99.000000"] / 1000)
+
+
+def random_reads(image: Path, depth: int) -> Round:
+    """Of 4 KiB, direct, from the longest stretch that has no hole: a hole costs no read."""
+    stretches, end = [], 0
+    with open(image, "rb") as file:
+        while end < image.stat().st_size:
+            try:
+                start = os.lseek(file.fileno(), end, os.SEEK_DATA)
+            except OSError:
+                break
+            end = os.lseek(file.fileno(), start, os.SEEK_HOLE)
+            stretches.append((end - start, start))
+    size, start = max(stretches)
+    return fio(
+        *(f"--filename={image}", "--readonly", f"--offset={start}", f"--size={size}"),
+        *("--rw=randread", "--bs=4k", "--direct=1", "--ioengine=io_uring", f"--iodepth={depth}"),
+        *("--runtime=2", "--time_based"),
+    )
