@@ -6,6 +6,9 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import setup
 
+# The package works without these, more slowly, where a library is missing or too old for them.
+OPTIONAL = {"zcachefs.syscalls.uring", "zcachefs.fuse.unflushed"}
+
 
 def kernels():
     if os.environ.get("ZCACHEFS_SKIP_KERNELS"):  # scripts/setup builds them in a step of its own.
@@ -24,6 +27,7 @@ def kernels():
         is_untyped = (
             types.exists() and "cdef" not in types.read_text() and types.with_suffix(".py").exists()
         )
+        extension.optional = extension.name in OPTIONAL
         extension.extra_compile_args += ["-Og" if is_untyped else "-O1", "-g0"]
     return extensions
 

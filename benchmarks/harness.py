@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from zcachefs.replay.requests import Workload
 from zcachefs.replay.workloads import open_workload
 from zcachefs.service.client import Client
 from zcachefs.service.mounts import mount_at
-from zcachefs.text.units import parse_size
+from zcachefs.text.units import MIB, parse_size
 
 COMMAND = str(Path(sys.executable).parent / "zcachefs")
 TRACES = Path(
@@ -78,11 +78,32 @@ def cpu_seconds(pid: int = 0) -> float:
 def uncache(*paths: Path) -> None:
     """Drop these files, and all under these folders, from the page cache."""
     os.sync()
-    for path in paths:
-        for file in path.rglob("*") if path.is_dir() else [path]:
-            if file.is_file():
-                with open(file, "rb") as opened:
-                    os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    for file in _files_under(paths):
+        with open(file, "rb") as opened:
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def recache(*paths: Path) -> None:
+    """The reverse. A virtual machine may give idle page cache back to its host at any time."""
+    for file in _files_under(paths):
+        with suppress(FileNotFoundError), open(file, "rb", 0) as opened:
+            for start, end in stretches_of(opened.fileno()):
+                for at in range(start, end, MIB):
+                    os.pread(opened.fileno(), min(MIB, end - at), at)
+
+
+def stretches_of(fd: int) -> Iterator[tuple[int, int]]:
+    """Between its holes."""
+    end = 0
+    with suppress(OSError):
+        while True:
+            start = os.lseek(fd, end, os.SEEK_DATA)
+            yield start, (end := os.lseek(fd, start, os.SEEK_HOLE))
+
+
+def _files_under(paths: Iterable[Path]) -> list[Path]:
+    found = (each for path in paths for each in (path.rglob("*") if path.is_dir() else [path]))
+    return [each for each in found if each.is_file()]
 
 
 def free_port() -> int:

@@ -9,7 +9,7 @@ from random import Random
 
 from benchmarks.harness import scratch
 from benchmarks.peers.fio import random_reads
-from benchmarks.peers.turns import Round, contest, timed
+from benchmarks.peers.turns import Contender, Round, contest, timed
 from benchmarks.seccomp import forbid_io_uring
 from zcachefs import Cache
 
@@ -36,7 +36,7 @@ def load(image: Path) -> None:
 
 def get_many(image: Path, size: int, number: int) -> Round:
     """The last value of each batch is kept, and verified afterwards."""
-    random, kept = Random(number), []
+    random, kept = Random(number), list[bytes]()
     batches = [random.sample(range(KEYS), size) for _ in range(_LOOKUPS // size)]
     keys = [list(map(key_of, batch)) for batch in batches]
 
@@ -55,7 +55,7 @@ def compare() -> None:
     with scratch() as folder, ProcessPoolExecutor(1, get_context("spawn"), forbid_io_uring) as pool:
         load(folder / "c")
         ours = partial(get_many, folder / "c", _DEPTH)
-        contenders = {
+        contenders: dict[str, Contender] = {
             "get_many": ours,
             "fio, io_uring": lambda _: random_reads(folder / "c", _DEPTH),
             "get_many, io_uring forbidden": lambda number: pool.submit(ours, number).result(),

@@ -10,7 +10,7 @@ from functools import partial
 from random import Random
 from statistics import median
 
-from benchmarks.harness import COMMAND, scratch, table
+from benchmarks.harness import COMMAND, recache, scratch, table
 from benchmarks.peers.turns import ROUNDS, Round, contest, timed
 from zcachefs import Cache
 
@@ -65,6 +65,7 @@ def scale() -> None:
         def one(at: int) -> None:
             assert cache.get(b"key:%012d" % at) == value
 
+        recache(folder / str(count))
         cache, random = caches[count], Random(number)
         return timed(one, [random.randrange(count) for _ in range(300_000)])
 

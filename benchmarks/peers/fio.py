@@ -1,10 +1,10 @@
 """What the device can do, by fio."""
 
 import json
-import os
 import subprocess
 from pathlib import Path
 
+from benchmarks.harness import stretches_of
 from benchmarks.peers.turns import Round
 
 
@@ -20,16 +20,8 @@ def fio(*flags: str) -> Round:
 
 def random_reads(image: Path, depth: int) -> Round:
     """Of 4 KiB, direct, from the longest stretch that has no hole: a hole costs no read."""
-    stretches, end = [], 0
     with open(image, "rb") as file:
-        while end < image.stat().st_size:
-            try:
-                start = os.lseek(file.fileno(), end, os.SEEK_DATA)
-            except OSError:
-                break
-            end = os.lseek(file.fileno(), start, os.SEEK_HOLE)
-            stretches.append((end - start, start))
-    size, start = max(stretches)
+        size, start = max((end - start, start) for start, end in stretches_of(file.fileno()))
     return fio(
         *(f"--filename={image}", "--readonly", f"--offset={start}", f"--size={size}"),
         *("--rw=randread", "--bs=4k", "--direct=1", "--ioengine=io_uring", f"--iodepth={depth}"),

@@ -3,17 +3,17 @@
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from benchmarks.harness import COMMAND, free_port, running, scratch
+from benchmarks.harness import COMMAND, free_port, recache, running, scratch
 from benchmarks.peers import batches
 from benchmarks.peers.batches import KEYS, VALUE_BYTES, key_of, value_of
-from benchmarks.peers.turns import ROUNDS, Round, Trouble, contest, timed
+from benchmarks.peers.turns import ROUNDS, Contender, Round, Trouble, contest, timed
 
 RAM_MIB, BATCH, GET_BATCHES = 64, 100, 300
 
@@ -107,13 +107,15 @@ def compare() -> None:
             _load_gently(servers[name])
         os.sync()
         time.sleep(0.5)  # For the others' background writes.
+        if work is _get:
+            recache(folder)
         return work(servers[name], number)
 
     with scratch() as folder, ExitStack() as stack:
         theirs = "memcached", "-u", "root", "-t1", "-l127.0.0.1"
         extstore = f"ext_path={folder}/extstore:2G,ext_item_size=512,ext_item_age=0"
         extstore += ",slab_automove_freeratio=0.3"
-        commands = {
+        commands: dict[str, Sequence[object]] = {
             "zcachefs": _ours(folder / "c"),
             "memcached, all in DRAM": [*theirs, "-m2048", "-p"],
             "extstore": [*theirs, f"-m{RAM_MIB}", "-o", extstore, "-p"],
@@ -131,7 +133,7 @@ def direct() -> None:
 
     with scratch() as folder:
         batches.load(folder / "c")
-        contenders = {
+        contenders: dict[str, Contender] = {
             "memcached front": served,
             "get_many": partial(batches.get_many, folder / "c", BATCH),
         }

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.harness import COMMAND, cpu_seconds, running, scratch, table
+from benchmarks.harness import COMMAND, cpu_seconds, recache, running, scratch, table
 from benchmarks.peers.turns import Round, contest, measured, timed
 from zcachefs.text.units import MIB
 
@@ -85,6 +85,7 @@ def small() -> None:
         return _read(mount, number)
 
     def first(name: str, number: int) -> Round:
+        recache(folder / ("c" if name == "zcachefs" else "backing"))
         with _mounted(folder, name, "--ram=1M") as mount:
             result = _read(mount, number)
             seconds[name].append(_read(mount, number))

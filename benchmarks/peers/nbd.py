@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.harness import COMMAND, cpu_seconds, resident_mib, running, scratch, table
 from benchmarks.peers.fio import fio, random_reads
-from benchmarks.peers.turns import Round, contest
+from benchmarks.peers.turns import Contender, Round, contest
 from zcachefs.text.units import MIB
 
 _DEPTH, _SECONDS = 16, 2
@@ -63,7 +63,7 @@ def compare() -> None:
 def direct() -> None:
     with scratch() as folder, running(*_ours(folder, "--direct")) as server:
         _warm(folder / "zcachefs", folder / "origin")
-        contenders = {
+        contenders: dict[str, Contender] = {
             "zcachefs": partial(_turn, folder / "zcachefs", server.pid),
             "fio on the image": lambda _: random_reads(folder / "c", _DEPTH),
         }

@@ -10,7 +10,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from benchmarks.harness import resident_mib, scratch, uncache
+from benchmarks.harness import recache, resident_mib, scratch, uncache
 from benchmarks.peers.fio import fio
 from benchmarks.peers.turns import ROUNDS, Round, contest, timed
 from zcachefs import Cache
@@ -25,6 +25,7 @@ _store: dict[str, Any] = {}
 
 def _open(name: str, folder: Path) -> None:
     path = str(folder / name)
+    _store.update(path=folder / name)
     if name == "diskcache":
         import diskcache
 
@@ -60,6 +61,7 @@ def _set(number: int) -> Round:
 def _get(number: int) -> Round:
     pairs, get = _pairs(Random(number).sample(range(KEYS), 30_000)), _store["get"]
     keys, values = [key for key, _ in pairs], list[bytes | None]()
+    recache(_store["path"])
     result = timed(lambda at: values.append(get(keys[at])), range(len(keys)))
     assert all(got in (None, value) for got, (_, value) in zip(values, pairs, strict=True))
     assert values.count(None) < len(values) / 100 or _store.get("keeps_all") is False
@@ -121,5 +123,6 @@ def _large(direct: bool) -> None:
     how = ", direct I/O" * direct
     with scratch() as folder, Cache(folder / "c", size="2G", ram="16M", direct=direct) as cache:
         for title, ours, mode in (("set, synced", write, "write"), ("get, cold", read, "read")):
-            contenders = {"region": ours, "fio": partial(peer, mode)}
-            contest(f"Python, 1 MiB {title}{how}", "MiB/s", contenders)
+            contest(
+                f"Python, 1 MiB {title}{how}", "MiB/s", {"region": ours, "fio": partial(peer, mode)}
+            )

@@ -13,7 +13,6 @@ import trio
 from crc32c import crc32c
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from trio.testing import memory_stream_pair
 
 from tests.model import Model
 from tests.rig import FILE, VARIANTS, Rig
@@ -185,11 +184,18 @@ def test_nbd(tmp_path):
     for kind in (1, 0, 4, 5, 6, 3):
         script += struct.pack(">IHHQQI", 0x25609513, 0, kind, 1, 4000, 20) + bytes(20 * (kind == 1))
 
+    async def ignore(stream):
+        async for _ in stream:
+            pass
+
     async def converse(data):
-        ours, theirs = memory_stream_pair()
-        await theirs.send_all(data)
-        await theirs.send_eof()
-        await connection.serve(export, ours)
+        ours, theirs = map(trio.SocketStream, trio.socket.socketpair())
+        async with ours, theirs, trio.open_nursery() as nursery:
+            await theirs.send_all(data)
+            await theirs.send_eof()
+            nursery.start_soon(ignore, theirs)
+            await connection.serve(export, ours)
+            await ours.send_eof()
 
     @fuzz
     @given(edits)

@@ -112,8 +112,8 @@ class Directory:
         if isinstance(keys, str | bytes):
             raise TypeError("get_many takes a collection of keys; use get for one")
         names = {key: _name(key) for key in keys}
-        found = self._threads.call(self._namespace.get_many, self._folder, list(names.values()))
-        return {key: found[name].value for key, name in names.items() if name in found}
+        records = self._threads.call(self._namespace.get_each, self._folder, list(names.values()))
+        return {key: each.value for key, each in zip(names, records, strict=True) if each}
 
     def set(
         self,
@@ -124,9 +124,10 @@ class Directory:
         """Store a value, for at most `ttl` seconds; by default, the directory's TTL if any."""
         if type(value) is not bytes:
             try:
-                value = bytes(memoryview(value))
+                view = memoryview(value)
             except TypeError:
                 raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
+            value = view.cast("B") if view.c_contiguous and view.nbytes else bytes(view)
         ttl_ms = self._default_ttl_ms if ttl is None else _ttl_ms(ttl)
         expires_ms = ttl_ms and self._namespace.now_ms() + ttl_ms
         name = _name(key)

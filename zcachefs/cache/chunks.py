@@ -7,18 +7,20 @@ place ends in zeros.
 
 import errno
 import io
-from array import array
 from collections.abc import Collection, Iterable, Iterator
+from itertools import accumulate
 
 from zcachefs.cache.engine import Engine
+from zcachefs.cache.read_ahead import ReadAhead
+from zcachefs.concurrency.fibers import gather
 from zcachefs.errors import DeviceError, TooLargeError
-from zcachefs.policies.records import Record
+from zcachefs.policies.records import Part, Record
 from zcachefs.policies.region import manifests
-from zcachefs.text.units import format_size
-from zcachefs.zstorage.device import Bytes
+from zcachefs.policies.region.fetching import Chunk, Fetching, Place
+from zcachefs.text.units import MIB, format_size
 
 _LARGEST_ID_BLOCK = 1 << 14
-_READ_AHEAD_CHUNKS = 32
+_IN_FLIGHT_BYTES = 4 * MIB
 _LARGEST_SHARE = 0.55
 
 
@@ -28,6 +30,8 @@ class Chunks:
         self._store = engine.large
         self.size_bytes = engine.large.chunk_bytes
         """Values up to this size need no chunks."""
+        self._fetching: Fetching = engine.large.fetching
+        self.ahead = ReadAhead(self._fetching)
         zones = engine.storage.zones
         kept_zones = engine.scheduler.whole_watermarks().high
         usable_bytes = (zones.whole_zone_count - kept_zones) * zones.whole_capacity
@@ -58,9 +62,12 @@ class Chunks:
             yield from range(first, first + block)
             block = min(8 * block, _LARGEST_ID_BLOCK)
 
-    def write(self, chunk_id: int, data: Bytes, head: Record) -> None:
-        """The chunk stays pinned until `unpin`. `head` is what its manifest may be like."""
-        chunk = manifests.chunk(chunk_id, bytes(data))
+    def write(self, chunk_id: int, data: memoryview, head: Record) -> None:
+        """The chunk stays pinned until `unpin`. `head` is what its manifest may be like.
+
+        If that is a file's, the chunk may be staged as it is, so the data must never change.
+        """
+        chunk = Part(chunk_id, data)
         chunk.provisional = head.provisional
         self._engine.put(chunk, head)
 
@@ -72,29 +79,30 @@ class Chunks:
         with self._engine.lock:
             return self._store.lend(head)
 
-    def read(self, chunk_id: int) -> bytes | None:
-        return self._store.chunk(chunk_id) if chunk_id else b""
-
-    def read_ahead(self, ids: "array[int]", index: int) -> None:
-        """For a reader that goes through them in order, as it comes to `index`."""
-        if index % _READ_AHEAD_CHUNKS == 0 and len(ids) > 1:
-            start = index and index + _READ_AHEAD_CHUNKS
-            self._store.prefetch(ids[start : index + 2 * _READ_AHEAD_CHUNKS])
+    def read(self, chunk_id: int) -> Chunk | None:
+        [stretch] = self._fetching.stretches([chunk_id])
+        return self._fetching.read(stretch)[0]
 
     def assemble(self, record: Record) -> bytes | None:
         """The whole value, or None if a part is gone."""
-        ids, left = manifests.ids_of(record), manifests.value_bytes(record)
+        ids, size_bytes = manifests.ids_of(record), manifests.value_bytes(record)
         if not self._store.index.holds_chunks(ids):
             return None
-        value = io.BytesIO()  # Which gives its memory away, where joining parts would need twice.
-        for index, chunk_id in enumerate(ids):
-            self.read_ahead(ids, index)
-            if (data := self.read(chunk_id)) is None:
-                return None
-            size = min(left, self.size_bytes)
-            value.write(data[:size].ljust(size, b"\0"))
-            left -= size
-        return value.getvalue()
+        value = io.BytesIO(bytes(size_bytes))  # Which takes its memory over, and gives it back.
+
+        def fill(numbered: tuple[int, list[Place]]) -> bool:
+            first, stretch = numbered
+            for index, chunk in enumerate(self._fetching.read(stretch), first):
+                if chunk is None:
+                    return False
+                value.write(chunk[: max(size_bytes - value.seek(index * self.size_bytes), 0)])
+            return True
+
+        stretches = list(self._fetching.stretches(ids))
+        firsts = accumulate(map(len, stretches), initial=0)
+        most_reads = _IN_FLIGHT_BYTES // self._fetching.stretch_bytes
+        is_whole = all(gather(fill, list(zip(firsts, stretches, strict=False)), most_reads))
+        return value.getvalue() if is_whole else None
 
     def pin(self, ids: Collection[int]) -> bool:
         """All, or if one is gone, none."""

@@ -8,9 +8,12 @@ from array import array
 from zcachefs.cache.chunks import Chunks
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import Record
+from zcachefs.text.units import MIB
+from zcachefs.zstorage.device import Bytes
 
 _MOST_REWRITTEN_BYTES = 4096
 """Up to this size, contents are written again with their record, which keeps them one read."""
+_AHEAD_BYTES = 2 * MIB
 
 
 class Budget:
@@ -21,6 +24,11 @@ class Budget:
         self._sizes: dict[tuple[Contents, int], int] = {}
         """The least recently written first."""
         self._used_bytes = 0
+
+    @property
+    def free_bytes(self) -> int:
+        """Which read-ahead may use meanwhile."""
+        return self._limit_bytes - self._used_bytes
 
     def make_room(self) -> None:
         while self._used_bytes > self._limit_bytes:
@@ -47,24 +55,32 @@ class Contents:
         self._next_id = 0
         """Kept over a `WouldBlock`, so that repeating a write does not break up the run of ids."""
         self._buffers: dict[int, bytearray] = {}
+        self._read_end = self._streamed_bytes = 0
         self.size_bytes = size_bytes
         self.head = head
         """The key and the expiry of its record; and its version, while that is stored."""
 
     def read(self, offset: int, length: int) -> bytes:
         """Takes no lock. Raises `DeviceError` only if the device has damaged a chunk."""
-        end = min(offset + length, self.size_bytes)
-        parts = []
+        end, chunk_bytes = min(offset + length, self.size_bytes), self._chunks.size_bytes
+        if len(self._ids) > 1:
+            self._read_ahead(offset, end)
+        parts: list[Bytes] = []
         while offset < end:
-            index, start = divmod(offset, self._chunks.size_bytes)
-            size = min(end - offset, self._chunks.size_bytes - start)
-            if size == self._chunks.size_bytes:  # Only a sequential reader asks for so much.
-                self._chunks.read_ahead(self._ids, index)
-            parts.append(self._chunk(index)[start : start + size].ljust(size, b"\0"))
+            index, start = divmod(offset, chunk_bytes)
+            size = min(end - offset, chunk_bytes - start)
+            chunk = self._chunk(index)
+            view = chunk if isinstance(chunk, bytearray) else memoryview(chunk)  # That may grow.
+            parts.append(part := view[start : start + size])
+            if len(part) < size:
+                parts.append(bytes(size - len(part)))
             offset += size
+            if self._ids and (start + size == chunk_bytes or offset == self.size_bytes):
+                self._chunks.ahead.drop(self._id_at(index))
         return b"".join(parts)
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
+        """Whole chunks are kept with no copy, so the data must never change."""
         chunk_bytes, rest = self._chunks.size_bytes, memoryview(data)
         while rest:
             index, start = divmod(offset, chunk_bytes)
@@ -131,14 +147,30 @@ class Contents:
         self._set_chunk(0, self.head.version)
         return True
 
-    def _chunk(self, index: int) -> bytes | bytearray:
+    def _read_ahead(self, offset: int, end: int) -> None:
+        """All the chunks of a read come together, and for a stream as many again as it has read."""
+        chunk_bytes = self._chunks.size_bytes
+        is_stream = abs(offset - self._read_end) <= min(self._streamed_bytes, _AHEAD_BYTES)
+        self._streamed_bytes = (self._streamed_bytes + end - offset) * is_stream
+        self._read_end = end
+        if self._streamed_bytes > end - offset:
+            step = min(self._streamed_bytes, _AHEAD_BYTES) // 2 + 1
+            end += 2 * step - end % step  # In steps, so that neighbours are fetched at one go.
+        if len(ids := self._ids[offset // chunk_bytes : -(-end // chunk_bytes)]) > 1:
+            self._chunks.ahead.start(ids, self._budget.free_bytes // chunk_bytes)
+
+    def _id_at(self, index: int) -> int:
+        return sum(self._ids[index : index + 1])
+
+    def _chunk(self, index: int) -> Bytes:
         """A writer sets a chunk's new id before it drops the buffer or frees the old chunk."""
         failed_id = None
         while (buffer := self._buffers.get(index)) is None:
-            chunk_id = sum(self._ids[index : index + 1])
-            if chunk_id == failed_id:
+            if (chunk_id := self._id_at(index)) == failed_id:
                 raise DeviceError(f"a part of {self.head.name!r} is damaged on the device")
-            if (data := self._chunks.read(chunk_id)) is not None:
+            if (
+                data := self._chunks.ahead.get(chunk_id) or self._chunks.read(chunk_id)
+            ) is not None:
                 return data
             failed_id = chunk_id
         return buffer

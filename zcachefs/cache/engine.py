@@ -83,7 +83,7 @@ class Engine:
             )
         )
         self.stores: list[Store] = [self.large] if small is None else [self.large, small]
-        self.keys = Split(small, self.large, self._catalog, self.lock)
+        self.keys = Split(small, self.large, self._catalog, self.lock, policy.interleaves)
         self._pace = Pace(self.storage, self.stores, leads=run.background)
         self._collector_is_behind = self._pace.is_behind
         collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock, self._pace)

@@ -8,6 +8,7 @@ from zcachefs.cache.attributes cimport new_entry
 from zcachefs.cache.engine cimport Engine
 from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record
+from zcachefs.policies.region.index cimport RegionIndex
 from zcachefs.policies.split cimport Split
 from zcachefs.zstorage.clock cimport Clock
 
@@ -33,5 +34,8 @@ cdef class Keys:
 
     @cython.locals(head=Record)
     cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)
+
+    @cython.locals(index=RegionIndex, key_hash=uint64_t, place=tuple)
+    cpdef Py_ssize_t likely_bytes(self, uint32_t space, bytes name) except -1
     cpdef replace(self, folder, Record record)
     cdef Record _chunked_head(self, uint32_t space, uint64_t key_hash, bytes name)

@@ -11,9 +11,12 @@ from zcachefs.concurrency import blocking
 from zcachefs.concurrency.locks import Lock
 from zcachefs.errors import DeviceError
 from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.region.index import MAX_REGION_BYTES
 from zcachefs.policies.region.manifests import ids_of, inode_of, name_of, value_bytes
 
 _READ_ATTEMPTS = 4
+_SMALL_BYTES = 2048
+"""About the most that a small store takes."""
 _CHUNKED = CHUNKED
 """Compiled, a C constant."""
 
@@ -79,10 +82,17 @@ class Keys:
                 return None
             if value_bytes(head) > most_bytes:
                 return head
-            blocking.about_to_wait()
             if (value := self.chunks.assemble(head)) is not None:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
+
+    def likely_bytes(self, space: int, name: bytes) -> int:
+        """Of its record, by the index alone; for a chunked value, more than any record has."""
+        index, key_hash = self._engine.large.index, self.hasher.hash(space, name)
+        if index.is_chunked(space, key_hash):
+            return MAX_REGION_BYTES
+        place = index.locate(space, key_hash)
+        return place[3] if place else _SMALL_BYTES
 
     def inode_at(self, space: int, name: bytes) -> int:
         """0 unless that key is a hard link. Reads nothing."""
@@ -123,7 +133,7 @@ class Keys:
         hashes = self.hasher.hash(space, name), self.hasher.hash(new_space, new_name)
         self._engine.large.index.pass_on(space, *hashes)
 
-    def write_chunks(self, value: bytes, head: Record) -> "array[int]":
+    def write_chunks(self, value: bytes | memoryview, head: Record) -> "array[int]":
         """Pinned. Needs no mutex, so other writers go on meanwhile."""
         chunks, ids, view = self.chunks, array("Q"), memoryview(value)
         try:

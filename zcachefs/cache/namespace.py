@@ -21,6 +21,7 @@ from zcachefs.errors import posix_error
 from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.records import MAX_NAME_BYTES
 from zcachefs.policies.region.manifests import name_of
+from zcachefs.syscalls import read_queues
 
 __all__ = ["END_OF_LISTING", "MAX_NAME_BYTES", "Listed", "Namespace", "Place", "is_file_name"]
 
@@ -255,6 +256,7 @@ class Namespace(Values):
         finally:
             exits.forget(self)
             self.threads.close()
+            read_queues.close_spares()
 
     def _stop(self) -> None:
         with self.mutex:

@@ -4,6 +4,7 @@ from typing import Any
 
 from zcachefs.cache.directories import BYTES_A_DIRECTORY
 from zcachefs.cache.namespace import Namespace
+from zcachefs.syscalls import read_queues
 
 
 def statistics(namespace: Namespace) -> dict[str, Any]:
@@ -29,6 +30,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "size_bytes": storage.device.geometry.size_bytes,
         "capacity_bytes": storage.capacity_bytes,
         "disk_full": storage.zones.space.limit_bytes is not None,
+        "read_queue": read_queues.kind(),
         "pending_file": str(engine.journal.file.path or "") or None,
         "max_value_bytes": namespace.fitting_value_bytes(),
         "objects": sum(store.objects for store in stores),

@@ -22,15 +22,20 @@ cdef class Values:
     cdef readonly uint64_t lags
     cdef readonly Keys _keys
     cdef dict _open_files
-    cdef readonly object _files, _readers
+    cdef readonly object _files
     cdef readonly Counters _counters
 
-    @cython.locals(started_ns=uint64_t)
     cpdef Record get(self, folder, bytes name, uint64_t most_bytes=*)
+
+    @cython.locals(space=uint32_t, count=Py_ssize_t, total_bytes=Py_ssize_t)
+    cpdef Py_ssize_t count_within(self, folder, list names, Py_ssize_t most_bytes) except -1
     cpdef Record peek(self, folder, bytes name, uint64_t most_bytes)
 
     @cython.locals(started_ns=uint64_t)
-    cpdef set(self, folder, bytes name, bytes value, uint64_t expires_ms=*, bytes meta=*)
+    cpdef set(self, folder, bytes name, value, uint64_t expires_ms=*, bytes meta=*)
+
+    @cython.locals(started_ns=uint64_t)
+    cdef Record _timed_lookup(self, uint32_t space, bytes name, uint64_t most_bytes)
 
     @cython.locals(space=uint32_t, record=Record)
     cdef uint64_t _store(

@@ -10,8 +10,8 @@ from zcachefs.cache.keys import Keys
 from zcachefs.cache.latency import Latency
 from zcachefs.cache.listeners import ChangeListener
 from zcachefs.cache.open_files import OpenFiles
-from zcachefs.cache.readers import Readers
 from zcachefs.concurrency import blocking
+from zcachefs.concurrency.fibers import gather
 from zcachefs.concurrency.threads import Threads
 from zcachefs.errors import DeviceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
@@ -37,7 +37,6 @@ class Values:
         self.chunk_bytes = self._keys.chunks.size_bytes
         self.read_latency, self.write_latency = Latency(), Latency()
         self.threads = Threads()
-        self._readers = Readers(self.threads, direct=engine.storage.device.is_direct)
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.change_listeners: list[ChangeListener] = []
@@ -50,9 +49,7 @@ class Values:
         A chunked value above `most_bytes` is left unread, and `is_whole` is false for its record.
         """
         self.engine.require_open()
-        started_ns = self.read_latency.start()
-        record = self._keys.whole(folder.space, name, most_bytes)
-        self.read_latency.stop(started_ns)
+        record = self._timed_lookup(folder.space, name, most_bytes)
         if record is None:
             self._counters.misses += 1
         else:
@@ -62,8 +59,28 @@ class Values:
     def get_many(
         self, folder: Folder, names: Sequence[bytes], most_bytes: int = _ANY_SIZE
     ) -> dict[bytes, Record]:
-        found = self._readers.look_up(lambda name: self.get(folder, name, most_bytes), names)
-        return {name: record for name, record in found.items() if record}
+        records = self.get_each(folder, list(names), most_bytes)
+        return {name: record for name, record in zip(names, records, strict=True) if record}
+
+    def get_each(
+        self, folder: Folder, names: list[bytes], most_bytes: int = _ANY_SIZE
+    ) -> list[Record | None]:
+        """As `get` of each, with the reads in flight together."""
+        self.engine.require_open()
+        space = folder.space
+        records = gather(lambda name: self._timed_lookup(space, name, most_bytes), names)
+        misses = sum([record is None for record in records])
+        self._counters.misses += misses
+        self._counters.hits += len(records) - misses
+        return records
+
+    def count_within(self, folder: Folder, names: list[bytes], most_bytes: int) -> int:
+        """How many of the first make about so much, up to a chunked value. Reads nothing."""
+        space, count, total_bytes = folder.space, 0, 0
+        while count < len(names) and total_bytes < most_bytes:
+            total_bytes += self._keys.likely_bytes(space, names[count])
+            count += 1
+        return count
 
     def peek(self, folder: Folder, name: bytes, most_bytes: int) -> Record | None:
         """As `get`, for a front's own purposes: it is not counted."""
@@ -71,7 +88,12 @@ class Values:
         return self._keys.whole(folder.space, name, most_bytes)
 
     def set(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int = 0, meta: bytes = b""
+        self,
+        folder: Folder,
+        name: bytes,
+        value: bytes | memoryview,
+        expires_ms: int = 0,
+        meta: bytes = b"",
     ) -> int:
         """Returns the new version. If the device fails, the key is removed before that is told."""
         if len(name) > MAX_NAME_BYTES:
@@ -87,7 +109,8 @@ class Values:
             if self.engine.admission and self._refuses(folder, name, len(value)):
                 version = self.engine.sequence.take()
             elif len(value) <= self.chunk_bytes:
-                version = self._store(folder, name, value, expires_ms, meta, 0)
+                small = value if type(value) is bytes else bytes(value)
+                version = self._store(folder, name, small, expires_ms, meta, 0)
             else:
                 version = self._store_chunked(folder, name, value, expires_ms, meta)
         except UsageError:
@@ -140,6 +163,12 @@ class Values:
         self._counters.misses += 1
         self._keys.note_miss(folder.space, name)
 
+    def _timed_lookup(self, space: int, name: bytes, most_bytes: int) -> Record | None:
+        started_ns = self.read_latency.start()
+        record = self._keys.whole(space, name, most_bytes)
+        self.read_latency.stop(started_ns)
+        return record
+
     def _exists(self, folder: Folder, name: bytes) -> bool:
         if self._open_files and self._files.at(folder.space, name):
             return True
@@ -171,7 +200,7 @@ class Values:
         return record.version
 
     def _store_chunked(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes
+        self, folder: Folder, name: bytes, value: bytes | memoryview, expires_ms: int, meta: bytes
     ) -> int:
         chunks = self._keys.chunks
         key_hash = self._keys.hasher.hash(folder.space, name)

@@ -75,6 +75,8 @@ def rows(figures: dict[str, Any], rating: float = 1) -> Iterator[tuple[str, str]
     running = format_duration(figures["running_seconds"])
     yield "drive writes a day", f"{wear:,.2f} over {running}{life}"
     yield "device read", f"{size('device_bytes_read')} in {figures['device_reads']:,} reads"
+    if queue := figures.get("read_queue"):
+        yield "reads go through", printable(queue)
     yield "objects that left", counts(figures["departed"])
     yield "errors", counts({k: figures[f"{k}_errors"] for k in ("read", "write", "checksum")})
     for operation, percentiles in figures["latency_seconds"].items():

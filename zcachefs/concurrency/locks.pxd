@@ -12,9 +12,10 @@ cdef class Bell:
 cdef class Lock:
     cdef PyThread_type_lock lock
     cdef long owner
-    cdef Py_ssize_t depth
-    cdef bint yields
+    cdef Py_ssize_t depth, waiter_count
+    cdef bint yields, is_locked
 
     cpdef bint try_acquire(self, double seconds=*) noexcept
+    cdef bint contend(self, double seconds) noexcept
     cpdef int acquire(self) except -1
     cpdef int release(self) except -1

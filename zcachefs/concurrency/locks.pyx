@@ -7,10 +7,15 @@ from cpython.pythread cimport (
     PyThread_release_lock,
 )
 
-from zcachefs.concurrency.blocking cimport about_to_wait
+from zcachefs.concurrency.blocking cimport about_to_wait, current_fiber
 
 cdef extern from "pythread.h" nogil:
     int PyThread_acquire_lock_timed(PyThread_type_lock, long long microseconds, int interruptible)
+
+
+cdef inline long caller() noexcept:
+    """A fiber holds a lock for itself, not for the others of its thread."""
+    return <long>current_fiber() or PyThread_get_thread_ident()
 
 
 cdef PyThread_type_lock new_lock() except NULL:
@@ -52,6 +57,8 @@ cdef class Bell:
 
 
 cdef class Lock:
+    """The GIL guards it. The system's lock is taken only once somebody has to wait."""
+
     def __cinit__(self, *, bint yields=False):
         self.lock, self.yields = new_lock(), yields
 
@@ -61,15 +68,25 @@ cdef class Lock:
 
     @property
     def is_mine(self):
-        return self.depth > 0 and self.owner == PyThread_get_thread_ident()
+        return self.depth > 0 and self.owner == caller()
 
     cpdef bint try_acquire(self, double seconds=0) noexcept:
-        cdef long thread = PyThread_get_thread_ident()
-        if not (self.depth and self.owner == thread or take(self.lock, seconds)):
-            return False
-        self.owner = thread
+        cdef long taker = caller()
+        if not (self.depth and self.owner == taker):
+            if (self.depth or self.waiter_count) and not self.contend(seconds):
+                return False
+        self.owner = taker
         self.depth += 1
         return True
+
+    cdef bint contend(self, double seconds) noexcept:
+        if self.depth and not self.is_locked:
+            self.is_locked = take(self.lock, 0)  # For its holder.
+        self.waiter_count += 1
+        cdef bint taken = take(self.lock, seconds)
+        self.waiter_count -= 1
+        self.is_locked |= taken
+        return taken
 
     cpdef int acquire(self) except -1:
         if not Lock.try_acquire(self):
@@ -79,10 +96,11 @@ cdef class Lock:
         return 0
 
     cpdef int release(self) except -1:
-        if not self.depth or self.owner != PyThread_get_thread_ident():
+        if not self.depth or self.owner != caller():
             raise RuntimeError("this thread does not hold the lock")
         self.depth -= 1
-        if not self.depth:
+        if self.is_locked and not self.depth:
+            self.is_locked = False
             PyThread_release_lock(self.lock)
         return 0
 

@@ -1,23 +1,61 @@
 """How a front calls the cache from the event loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar, TypeVarTuple
 
 import trio
 
-from zcachefs.concurrency.blocking import NO_WAITING, WouldBlock, ban
+from zcachefs.concurrency.blocking import WouldBlock
+from zcachefs.concurrency.fibers import Scheduler, scheduler
+from zcachefs.concurrency.lingering import linger
 
 Args = TypeVarTuple("Args")
 Result = TypeVar("Result")
 
 
 async def call(function: Callable[[*Args], Result], *args: *Args) -> Result:
-    """Call `function` here if it needs no wait, and otherwise again on a thread."""
-    ban(NO_WAITING)
+    """Call `function` here, on a fiber. If it must wait for more than reads, again on a thread."""
+    fibers = loop_fibers()
+    fiber = fibers.start(function, args)
+    if not fiber.is_done and fibers.requests_fd >= 0:
+        linger(fibers, fibers.requests_fd, fiber)
+    elif fibers.read_count:
+        fibers.advance()
+    if not fiber.is_done:
+        fibers.requests_fd, fiber.on_done = -1, partial(_wake, trio.lowlevel.current_task())
+        await trio.lowlevel.wait_task_rescheduled(_refuse_to_cancel)
     try:
-        return function(*args)
+        return fiber.result()
     except WouldBlock:
         pass
-    finally:
-        ban(0)
     return await trio.to_thread.run_sync(function, *args)
+
+
+def loop_fibers() -> Scheduler:
+    fibers = scheduler()
+    if not fibers.is_attached:
+        has_read = trio.Event()
+        trio.lowlevel.spawn_system_task(_feed, fibers, has_read)
+        fibers.attach(has_read.set)
+    return fibers
+
+
+async def _feed(fibers: Scheduler, has_read: trio.Event) -> None:
+    """Until the loop ends."""
+    try:
+        await has_read.wait()
+        while True:
+            await trio.lowlevel.wait_readable(fibers.fd)
+            fibers.advance()
+    finally:
+        fibers.detach()
+
+
+def _wake(task: trio.lowlevel.Task, _: object) -> None:
+    trio.lowlevel.reschedule(task)
+
+
+def _refuse_to_cancel(_: object) -> trio.lowlevel.Abort:
+    """A fiber may hold the mutex, or have begun a change."""
+    return trio.lowlevel.Abort.FAILED

@@ -14,7 +14,7 @@ from pyfuse3 import EntryAttributes
 from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import Namespace
-from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes
+from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes, Key
 from zcachefs.fuse.withdrawals import Withdrawals
 
 _DIRECTORY_SECONDS = 300
@@ -27,6 +27,7 @@ _UNKNOWN = 1 << 62
 _CLOCK_TICK_SECONDS = 0.02
 """The kernel rounds timeouts up."""
 _MOST_INODES = 40_000
+_MOST_ABSENT = 8192
 _TRIM_BATCH = 512
 _PAUSE_SECONDS = 0.001
 
@@ -41,6 +42,9 @@ class KernelCache:
         self._trusted_before: set[int] = set()
         """Between them, every file whose attributes the kernel may still believe."""
         self._rotate_at = 0.0
+        self._absent: dict[Key, float] = {}
+        """Until when the kernel may say so without asking."""
+        self._sweep_at = 0.0
         self.withdrawals = Withdrawals()
         self.catch_up = self.withdrawals.catch_up
         self._trim_credit = 0
@@ -87,6 +91,21 @@ class KernelCache:
         self._trusted.add(inode.number)
         return reply
 
+    def of_absent(self, key: Key) -> EntryAttributes | None:
+        """Lets the kernel answer further misses. None if it has enough of those."""
+        absent, now = self._absent, time.monotonic()
+        if now > self._sweep_at:
+            self._sweep_at = now + _FILE_SECONDS
+            for each, until in absent.copy().items():
+                if until < now:
+                    absent.pop(each, None)
+        if len(absent) >= _MOST_ABSENT:
+            return None
+        absent[key] = now + _FILE_SECONDS + _LATE_SECONDS
+        reply = EntryAttributes()
+        reply.st_ino, reply.entry_timeout = 0, _FILE_SECONDS
+        return reply
+
     def of_name(self, entry: Entry) -> EntryAttributes:
         """For a listing, and good until the next call: the kernel keeps nothing of it."""
         reply, attributes = self._name_only, entry.attributes
@@ -129,7 +148,7 @@ class KernelCache:
         """For a file that has lost its names while open. Returns once the kernel knows."""
         self.distrust(inode.number)
         if inode.is_trusted:
-            self.withdrawals.add_wrong(inode.key, inode)
+            self.withdrawals.add_wrong(inode.key, inode.trusted_until, inode)
             await self.catch_up()
 
     def note_change(self, folder: Folder, name: bytes | None) -> bool:
@@ -144,7 +163,9 @@ class KernelCache:
             self._inodes.unsettle(key)
             self.distrust(inode.number)
             if inode.is_trusted and inode.key == key:
-                self.withdrawals.add_wrong(key, inode)
+                self.withdrawals.add_wrong(key, inode.trusted_until, inode)
+        if (absent_until := self._absent.pop(key, 0)) > time.monotonic():
+            self.withdrawals.add_wrong(key, absent_until)
         return key in self.withdrawals.awaited
 
     def distrust(self, number: int) -> None:

@@ -36,7 +36,7 @@ class Lookups:
         try:
             if not inodes.is_unsettled(folder, name):
                 if (entry := await call(self._namespace.stat, folder, name)) is None:
-                    raise self._absent(folder, name)
+                    return self._absent(folder, name)
                 if self.needs_no_hold(folder, name, entry):
                     return self.reply(inodes.enter(folder, name, entry), folder, name)
             return await self._look_up_and_hold(folder, name, pid)
@@ -61,7 +61,7 @@ class Lookups:
 
     async def _look_up_and_hold(self, folder: Folder, name: bytes, pid: int) -> EntryAttributes:
         if (file := await call(self._namespace.open, folder, name, False)) is None:
-            raise self._absent(folder, name)
+            return self._absent(folder, name)
         try:
             if self._has_a_twin(file):
                 await call(file.renumber)
@@ -85,9 +85,12 @@ class Lookups:
             return False
         return self._inodes.is_elsewhere(folder, name, entry)
 
-    def _absent(self, folder: Folder, name: bytes) -> FUSEError:
+    def _absent(self, folder: Folder, name: bytes) -> EntryAttributes:
+        """A change from now on withdraws the reply; one since the lookup has unsettled the name."""
         if self._inodes.named(folder, name):  # The kernel drops the name, and asks again.
             self._inodes.unname(folder, name)
-        else:
-            self.misses.absent(folder, name)
-        return FUSEError(errno.ENOENT)
+        elif self.misses.absent(folder, name):
+            reply = self._kernel.of_absent((folder.id, name))
+            if reply and not self._inodes.is_unsettled(folder, name):
+                return reply
+        raise FUSEError(errno.ENOENT)

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import stat
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -33,8 +34,10 @@ class Handle:
 
 
 class Operations(MetadataOperations):
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: Namespace, for_reading: Callable[[int], FileInfo]) -> None:
+        """`for_reading` makes the answer to an open that cannot write, from its handle."""
         super().__init__(namespace)
+        self._for_reading = for_reading
         self._handles: dict[int, Handle] = {}
 
     @guarded
@@ -119,6 +122,8 @@ class Operations(MetadataOperations):
         self._handles[number] = Handle(node, file, Writer.of(ctx) if is_direct else None)
         if write_only and not file.size_bytes and self._namespace.engine.admission:
             await call(file.seek_admission)
+        if flags & os.O_ACCMODE == os.O_RDONLY:
+            return self._for_reading(number)
         return FileInfo(number, direct_io=is_direct)
 
     async def _commit(self, handle: Handle) -> None:

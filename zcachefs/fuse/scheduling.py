@@ -5,19 +5,14 @@ most handlers take. Here a task goes from one request to the next for as long as
 and gives way when its handler waits, when the kernel falls silent, or after a time slice.
 """
 
-import os
-import select
-from time import perf_counter
 from types import SimpleNamespace
 
 import pyfuse3
 import trio
 
+from zcachefs.concurrency.fibers import scheduler
+from zcachefs.concurrency.lingering import begin_slice, is_slice_over, linger
 from zcachefs.fuse.greeting import Greeting
-
-_SLICE_SECONDS = 0.001
-_SPIN_SECONDS = 0.00006
-"""About the time that a client takes from our reply to its next request."""
 
 
 class _BargingLock:
@@ -43,31 +38,28 @@ class _BargingLock:
 
 class _Readable:
     def __init__(self) -> None:
-        self._poll = select.poll()
-        self._spin_seconds = _SPIN_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0
-        self._yield_at = 0.0
+        self._fibers = scheduler()
+        self._has_greeted = False
         self._greeting: Greeting | None = None
 
     async def wait(self, fd: int) -> None:
         if greeting := self._greeting:
             self._greeting = None
             greeting.finish()
-        now = perf_counter()
-        if now < self._yield_at:
-            give_up_at = now + self._spin_seconds
-            while not (ready := self._poll.poll(0)) and perf_counter() < give_up_at:
-                pass
-            if ready:
-                return
-        await trio.lowlevel.wait_readable(fd)
-        if not self._yield_at:
-            self._poll.register(fd, select.POLLIN)
-            self._greeting = Greeting(fd)
-        self._yield_at = perf_counter() + _SLICE_SECONDS
+        if not self._has_greeted or is_slice_over() or not linger(self._fibers, fd):
+            self._fibers.requests_fd = -1
+            await trio.lowlevel.wait_readable(fd)
+            begin_slice()
+        if not self._has_greeted:
+            self._has_greeted, self._greeting = True, Greeting(fd)
+        self._fibers.requests_fd = fd
 
 
-def install() -> None:
-    """Call before each session."""
+def install() -> bool:
+    """On the loop's thread. False, with nothing done, if pyfuse3 does not wait in that way."""
+    theirs = vars(pyfuse3)
+    if theirs.get("trio") is not trio or "_wait_fuse_readable" not in theirs:
+        return False
     lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": _Readable().wait})
-    library = SimpleNamespace(**vars(trio) | {"Lock": _BargingLock, "lowlevel": lowlevel})
-    vars(pyfuse3)["trio"] = library
+    theirs["trio"] = SimpleNamespace(**vars(trio) | {"Lock": _BargingLock, "lowlevel": lowlevel})
+    return True

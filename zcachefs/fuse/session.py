@@ -11,7 +11,7 @@ import trio
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.errors import Error
-from zcachefs.fuse import scheduling
+from zcachefs.fuse import shortcuts
 from zcachefs.fuse.operations import Operations
 
 _TASKS = 32
@@ -23,10 +23,9 @@ class Session:
 
     def __init__(self, namespace: Namespace, mountpoint: str, options: Iterable[str]) -> None:
         self._mountpoint = mountpoint
-        self._operations = Operations(namespace)
+        self._operations = Operations(namespace, shortcuts.install())
         device = namespace.engine.storage.device.path.replace("\\", "\\\\").replace(",", "\\,")
         given = {"default_permissions", "subtype=zcachefs", f"fsname={device}", *options}
-        scheduling.install()
         with _complaints_as_error(f"cannot mount on {mountpoint}"):
             pyfuse3.init(self._operations, mountpoint, given)
 

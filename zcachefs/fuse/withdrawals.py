@@ -51,9 +51,9 @@ class Withdrawals:
     def surplus_count(self) -> int:
         return len(self._surplus)
 
-    def add_wrong(self, key: Key, inode: Inode | None = None) -> None:
+    def add_wrong(self, key: Key, trusted_until: float = 0, inode: Inode | None = None) -> None:
         """One that no longer leads where the kernel thinks. From any thread."""
-        wrong = self.awaited[key] = _Wrong(key, inode, inode.trusted_until if inode else 0)
+        wrong = self.awaited[key] = _Wrong(key, inode, trusted_until)
         self._wrong.append(wrong)
         self._bell.ring()
 

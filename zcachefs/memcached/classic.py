@@ -10,13 +10,7 @@ BAD_EXPIRY = b"invalid exptime argument"
 def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     assert data is not None
     mode, key, flags, seconds = words[:4]
-    meta = b"" if flags == b"0" else meta_of_client_flags(unsigned(flags, 32))
-    expires_ms = (
-        0 if seconds == b"0" and not items.has_default_ttl() else items.expiry(signed(seconds))
-    )
-    if mode == b"set":  # It depends on nothing that is there.
-        items.cache.set(items.root, key, data, expires_ms, meta)
-        return b"STORED\r\n"
+    meta, expires_ms = meta_of_client_flags(unsigned(flags, 32)), items.expiry(signed(seconds))
     token = unsigned(words[5], 64) if mode == b"cas" else None
     mode = b"set" if mode == b"cas" else mode
     return items.store(mode, key, Item(data, expires_ms, meta), token)[0].value[0]

@@ -1,14 +1,14 @@
 """One connection's commands, run in order. Knows no socket."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable
 
 from zcachefs.errors import DeviceError
 from zcachefs.memcached import classic, meta
 from zcachefs.memcached.admin import Admin
 from zcachefs.memcached.items import ClientError, Items
 from zcachefs.memcached.parser import BAD_FORMAT, LINE_TOO_LONG, MOST_KEY_BYTES, TOO_LARGE, Parser
+from zcachefs.memcached.plain import Plain
 from zcachefs.memcached.retrieval import Retrieval
 from zcachefs.text.escaping import printable
 
@@ -50,6 +50,7 @@ class Conversation:
         self._table = command_table(admin)
         self._parser = Parser(items.most_value_bytes)
         self._retrieval = Retrieval(items)
+        self._plain = Plain(items, self._retrieval)
         self.pending: deque[tuple[list[bytes], bytes | None, bytes | None]] = deque()
         self.unsent = bytearray()
         self.is_over = False
@@ -61,49 +62,44 @@ class Conversation:
         """Until nothing is pending or there is plenty to send. Repeat it after `WouldBlock`."""
         if self._admin.flush_at_ms:
             self._admin.flush_if_due()
-        pending, unsent, items, table = self.pending, self.unsent, self._items, self._table
+        pending, unsent = self.pending, self.unsent
         while pending and len(unsent) < _MOST_UNSENT_BYTES:
-            words, data, fault = pending[0]
-            handler, least, most = table.get(words[0], _NOT_IN_TABLE)
             try:
-                if fault:
-                    reply = self._refuse(words, fault)
-                elif handler is None:
-                    if not self._retrieve(words):
-                        return
-                    reply = b""
-                elif not least <= len(words) <= most:
-                    reply, most = _ERROR, _ANY
-                elif len(words) > 1 and len(words[1]) > MOST_KEY_BYTES:
-                    reply = BAD_FORMAT
-                else:
-                    reply = handler(items, words, data)
+                if file := self._retrieval.file:
+                    self._retrieval.stream(file, unsent)
+                elif not self._plain.answer(pending, unsent, _MOST_UNSENT_BYTES):
+                    self._answer(*pending[0])
             except (ClientError, DeviceError) as error:
-                reply = b"" if self._give_up() else _complaint(error)
-            if words[-1] != b"noreply" or most in (0, _ANY):
-                unsent += reply
-            pending.popleft()
-            if self.is_over:
-                pending.clear()
+                self._finish(b"" if self._give_up() else _complaint(error))
 
     def close(self) -> None:
         self._retrieval.abandon()
 
-    def _retrieve(self, words: list[bytes]) -> bool:
-        """Any line that is not in the table. False if its reply is not yet whole."""
-        if len(words) >= _RETRIEVALS.get(words[0], _ANY):
-            later = self._later_keys()
-            return self._retrieval.advance(words, later, self.unsent, _MOST_UNSENT_BYTES)
-        self.is_over = words[0] == b"quit"
-        self.unsent += b"" if self.is_over else _ERROR
-        return True
+    def _answer(self, words: list[bytes], data: bytes | None, fault: bytes | None) -> None:
+        """A command that is not plain. It stays pending if its reply is not yet whole."""
+        handler, least, most = self._table.get(words[0], _NOT_IN_TABLE)
+        if fault:
+            self._finish(self._refuse(words, fault))
+        elif len(words) >= _RETRIEVALS.get(words[0], _ANY):
+            if max(map(len, words)) > MOST_KEY_BYTES:
+                self._finish(BAD_FORMAT)
+            elif self._retrieval.touch(words, self.unsent, _MOST_UNSENT_BYTES):
+                self._finish(b"END\r\n")
+        elif handler is None or not least <= len(words) <= most:
+            self.is_over = words[0] == b"quit"
+            self._finish(b"" if self.is_over else _ERROR)
+        elif len(words) > 1 and len(words[1]) > MOST_KEY_BYTES:
+            self._finish(BAD_FORMAT)
+        else:
+            self._finish(handler(self._items, words, data))
 
-    def _later_keys(self) -> Iterator[bytes]:
-        """Of the lookups that follow, with nothing in between that could change them."""
-        for words, _, _ in islice(self.pending, 1, None):
-            if words[0] not in (b"get", b"gets") or max(map(len, words)) > MOST_KEY_BYTES:
-                return
-            yield from words[1:]
+    def _finish(self, reply: bytes) -> None:
+        words = self.pending.popleft()[0]
+        _, least, most = self._table.get(words[0], _NOT_IN_TABLE)
+        if words[-1] != b"noreply" or not least <= len(words) <= most < _ANY:
+            self.unsent += reply
+        if self.is_over:
+            self.pending.clear()
 
     def _refuse(self, words: list[bytes], fault: bytes) -> bytes:
         if fault is TOO_LARGE and words[0] in (b"set", b"ms"):  # The old value is out of date.
@@ -112,6 +108,7 @@ class Conversation:
         return fault
 
     def _give_up(self) -> bool:
+        self._plain.answered = 0
         self.is_over = self._retrieval.abandon()
         return self.is_over
 

@@ -63,11 +63,7 @@ class Items:
         self.cache = cache
         self.root = cache.root
         self.mutex = cache.mutex
-        self._ttl_seconds = cache.engine.run.ttl_seconds
         self.most_value_bytes = min(MOST_VALUE_BYTES, cache.max_value_bytes)
-
-    def has_default_ttl(self) -> bool:
-        return bool(self._ttl_seconds or self.root.attributes.ttl_ms)
 
     def expiry(self, seconds: int) -> int:
         """Up to 30 days it is from now, beyond that a Unix time. For 0 it is the default TTL."""

@@ -6,6 +6,7 @@ import trio
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
+from zcachefs.concurrency.sockets import receive, send_now
 from zcachefs.errors import DeviceError
 from zcachefs.memcached.admin import Admin
 from zcachefs.memcached.conversation import Conversation
@@ -29,14 +30,15 @@ class Server:
         self._admin.connections += 1
         self._admin.total_connections += 1
         try:
-            while not conversation.is_over and (data := await stream.receive_some(_RECEIVE_BYTES)):
+            while not conversation.is_over and (data := await receive(stream, _RECEIVE_BYTES)):
                 conversation.feed(data)
                 while conversation.pending:
                     lags = cache.lags
                     await call(conversation.run)
                     if cache.lags != lags:
                         await cache.catch_up()
-                    if conversation.unsent:
+                    send_now(stream, conversation.unsent)
+                    if conversation.unsent or conversation.pending:  # Others get their turn too.
                         await stream.send_all(conversation.unsent)
                         conversation.unsent = bytearray()
         finally:

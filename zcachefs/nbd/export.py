@@ -10,31 +10,18 @@ import trio
 
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.namespace import Namespace
-from zcachefs.concurrency.blocking import NO_WAITING, WouldBlock, ban
 from zcachefs.errors import DeviceError
+from zcachefs.nbd.blocks import BLOCK_BYTES, Blocks, blocks_of, key_of
 from zcachefs.nbd.intents import RANGE_BYTES, Intents
 from zcachefs.nbd.locks import RangeLocks
 from zcachefs.nbd.origin import Origin
 
 log = logging.getLogger("zcachefs")
 
-BLOCK_BYTES = 4096
-
 _FOLDER = b"/nbd"
 """No file name, so the mount does not show it."""
 _STEP_BYTES = 32 * RANGE_BYTES
-_MOST_INLINE_BLOCKS = 32
-_MOST_SCAN_BYTES = 256 << 20
-_STREAMS = 32
 _THREADS = 32
-
-
-def _key(block: int) -> bytes:
-    return block.to_bytes(7, "little")
-
-
-def _blocks(offset: int, length: int) -> range:
-    return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
 
 
 class Export:
@@ -46,9 +33,6 @@ class Export:
         self._write_around = write_around
         self._locks = RangeLocks()
         self._threads = trio.CapacityLimiter(_THREADS)  # A slow origin starves no other front.
-        self._scan_bytes = min(cache.engine.storage.capacity_bytes // 4, _MOST_SCAN_BYTES)
-        self._streams: dict[int, int] = {}
-        """Where sequential runs end, and how long they are."""
         self._intents = Intents(cache, origin)
         self.size_bytes = origin.size_bytes
         self.read_only = origin.read_only
@@ -56,6 +40,7 @@ class Export:
         attributes = Attributes.default(stat.S_IFDIR, 0)
         self._folder = known or cache.make_directory(cache.root, _FOLDER, attributes)
         self._hold = cache.hold_directory(self._folder)
+        self.blocks = Blocks(cache, self._folder)
         doubted = None if discard else self._intents.doubted_ranges()
         if doubted is None and known:
             log.warning("%s is new, changed or to be discarded; its cache starts cold", origin.path)
@@ -64,33 +49,8 @@ class Export:
             self._verify(number)
         self._intents.begin()
 
-    def is_scan(self, offset: int, length: int) -> bool:
-        """Whether a request continues a long sequential run. Call in the order of arrival."""
-        self._streams[offset + length] = run = self._streams.pop(offset, 0) + length
-        if len(self._streams) > _STREAMS:
-            del self._streams[next(iter(self._streams))]
-        return run > self._scan_bytes
-
-    def read_at_once(self, offset: int, length: int) -> bytes | None:
-        """None unless it is all cached, and in memory."""
-        blocks, parts = _blocks(offset, length), []
-        ban(NO_WAITING)
-        try:
-            for block in blocks[:_MOST_INLINE_BLOCKS]:
-                if (record := self._cache.peek(self._folder, _key(block), BLOCK_BYTES)) is None:
-                    return None
-                parts.append(record.value)
-        except WouldBlock:
-            return None
-        finally:
-            ban(0)
-        if len(parts) < len(blocks):
-            return None
-        self._cache.count_lookups(hits=len(parts))
-        return b"".join(parts)[offset % BLOCK_BYTES :][:length]
-
     async def read(self, offset: int, length: int, keep: bool) -> bytes:
-        async with self._locks.holding(_blocks(offset, length), exclusive=False):
+        async with self._locks.holding(blocks_of(offset, length), exclusive=False):
             return await trio.to_thread.run_sync(
                 self._read, offset, length, keep, limiter=self._threads
             )
@@ -133,17 +93,17 @@ class Export:
     async def _change(self, offset: int, length: int, change: Callable[[int, int], object]) -> None:
         def step(at: int, length: int) -> None:
             with self._intents.writing(at, length):
-                for block in _blocks(at, length):
-                    self._cache.unlink(self._folder, _key(block))
+                for block in blocks_of(at, length):
+                    self._cache.unlink(self._folder, key_of(block))
                 change(at, length)
 
         for at in range(offset, offset + length, _STEP_BYTES):
             size = min(_STEP_BYTES, offset + length - at)
-            async with self._locks.holding(_blocks(at, size), exclusive=True):
+            async with self._locks.holding(blocks_of(at, size), exclusive=True):
                 await trio.to_thread.run_sync(step, at, size, limiter=self._threads)
 
     def _read(self, offset: int, length: int, keep: bool) -> bytes:
-        keys = {_key(block): block for block in _blocks(offset, length)}
+        keys = {key_of(block): block for block in blocks_of(offset, length)}
         found, parts = self._cache.get_many(self._folder, list(keys)), []
         for is_cached, group in groupby(keys, found.__contains__):
             run = list(group)
@@ -164,21 +124,21 @@ class Export:
             for at in range(-offset % BLOCK_BYTES, len(data), BLOCK_BYTES):
                 value = bytes(data[at : at + BLOCK_BYTES])
                 if len(value) == BLOCK_BYTES or offset + len(data) == self.size_bytes:
-                    self._cache.set(self._folder, _key((offset + at) // BLOCK_BYTES), value)
+                    self._cache.set(self._folder, key_of((offset + at) // BLOCK_BYTES), value)
 
     def _verify(self, number: int) -> None:
         """Compare a range's cached blocks with the origin, and remove those that may differ."""
         start, truth = number * RANGE_BYTES, None
         length = min(RANGE_BYTES, self.size_bytes - start)
-        for block in _blocks(start, length):
-            record = self._cache.peek(self._folder, _key(block), BLOCK_BYTES)
+        for block in blocks_of(start, length):
+            record = self.blocks.peek(block)
             if record and truth is None:
                 truth = b""
                 with suppress(OSError):
                     truth = self._origin.read(start, length)
             at = block * BLOCK_BYTES - start
             if not (record and truth and record.value == truth[at : at + BLOCK_BYTES]):
-                self._cache.unlink(self._folder, _key(block))
+                self._cache.unlink(self._folder, key_of(block))
 
     def _flush(self) -> None:
         try:

@@ -3,7 +3,8 @@
 import struct
 from enum import IntEnum, IntFlag
 
-from zcachefs.nbd.export import BLOCK_BYTES, Export
+from zcachefs.nbd.blocks import BLOCK_BYTES
+from zcachefs.nbd.export import Export
 from zcachefs.nbd.wire import Hangup, Wire
 
 MOST_PAYLOAD_BYTES = 32 << 20

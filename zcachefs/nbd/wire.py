@@ -2,7 +2,10 @@
 
 import trio
 
+from zcachefs.concurrency.sockets import receive_now, send_now
+
 _RECEIVE_BYTES = 1 << 18
+_GLANCE_BYTES = 1 << 14
 
 
 class Hangup(Exception):
@@ -10,11 +13,18 @@ class Hangup(Exception):
 
 
 class Wire:
-    def __init__(self, stream: trio.abc.Stream) -> None:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.fd = stream.socket.fileno()
         self._stream = stream
         self._sending = trio.StrictFIFOLock()
         self.received = bytearray()
         self.unsent = bytearray()
+
+    def receive_now(self) -> None:
+        """Whatever has come, if anything."""
+        if (data := receive_now(self._stream, _GLANCE_BYTES)) == b"":
+            raise Hangup
+        self.received += data or b""
 
     async def take(self, length: int) -> bytes:
         """Sends what is waiting first, if it has to wait itself."""
@@ -34,6 +44,8 @@ class Wire:
             length -= len(await self.take(min(length, _RECEIVE_BYTES)))
 
     async def flush(self) -> None:
+        if self.unsent and not self._sending.locked():
+            send_now(self._stream, self.unsent)
         if self.unsent:
             await self.send()
 

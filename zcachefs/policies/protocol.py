@@ -110,7 +110,8 @@ class Store(Owner, Protocol):
     def get(self, space: int, key_hash: int, name: bytes) -> Record | None:
         """The newest version, even an expired one; it counts as a use. No lock is held.
 
-        `WouldBlock` can come out of any device read, and the call is then made again.
+        If the policy `interleaves`, other lookups run on the same thread during a device read.
+        Otherwise `WouldBlock` can come out of one, and the call is then made again on another.
         """
 
     def peek(self, space: int, key_hash: int, name: bytes) -> Record | None:
@@ -210,3 +211,5 @@ class Policy:
     """The settings of its options that the test suites run."""
     write_zones: int = 1
     """The most streams that its small store writes to."""
+    interleaves: bool = False
+    """Its lookups hold no lock while they read, so one thread can have many under way."""

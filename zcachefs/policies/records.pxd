@@ -32,6 +32,13 @@ cdef class Record:
 
     cdef Py_ssize_t measure(self) noexcept
     cdef uint8_t* write_body(self, uint8_t* at) noexcept
+    cdef uint8_t* write_head(self, uint8_t* at, Py_ssize_t value_bytes) noexcept
+
+
+cdef class Part(Record):
+    cdef object view
+    cdef const uint8_t* start
+    cdef Py_ssize_t size
 
 
 cdef class Hasher:

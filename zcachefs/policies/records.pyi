@@ -43,6 +43,11 @@ class Record:
     def encode(self) -> bytes:
         """The body. Its store adds a checksum, to each record or to a page of them."""
 
+class Part(Record):
+    """A chunk on its way to a buffer, whose bytes still lie where its writer has them."""
+
+    def __init__(self, chunk_id: int, view: memoryview) -> None: ...
+
 def new_record(
     space: int, key_hash: int, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
 ) -> Record:

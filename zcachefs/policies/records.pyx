@@ -2,6 +2,7 @@
 """The record, as every store keeps it, and the hash of its key. docs/format.md has the layout."""
 
 cimport cython
+from cpython.memoryview cimport PyMemoryView_GET_BUFFER
 from libc.string cimport memcpy
 
 from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint, varint_bytes
@@ -62,16 +63,42 @@ cdef class Record:
         return size + len(self.name) + len(self.value)
 
     cdef uint8_t* write_body(self, uint8_t* at) noexcept:
+        return put_bytes(self.write_head(at, len(self.value)), self.value)
+
+    cdef uint8_t* write_head(self, uint8_t* at, Py_ssize_t value_bytes) noexcept:
         cdef Py_ssize_t meta_bytes = len(self.meta)
         at[0] = self.flags & ~(FLAG_EXPIRES | FLAG_META)
         at[0] |= (FLAG_EXPIRES if self.expires_ms else 0) | (FLAG_META if meta_bytes else 0)
         at[1] = len(self.name)
-        at = put_varint(put_varint(put_fixed(at + 2, self.version, 7), self.space), len(self.value))
+        at = put_varint(put_varint(put_fixed(at + 2, self.version, 7), self.space), value_bytes)
         if self.expires_ms:
             at = put_varint(at, self.expires_ms)
         if meta_bytes:
             at = put_varint(at, meta_bytes)
-        return put_bytes(put_bytes(put_bytes(at, self.name), self.meta), self.value)
+        return put_bytes(put_bytes(at, self.name), self.meta)
+
+
+cdef class Part(Record):
+    """To compiled code that takes it for a plain record, its value is empty."""
+
+    def __init__(self, uint64_t chunk_id, memoryview view not None):
+        if not view.c_contiguous:
+            raise ValueError("a chunk is contiguous")
+        Record.__init__(self, 0, chunk_id, chunk_id.to_bytes(8, "little"), b"")
+        self.view = view = view[:]  # Our own, which nobody can release.
+        self.start, self.size = <const uint8_t*>PyMemoryView_GET_BUFFER(view).buf, view.nbytes
+
+    @property
+    def value(self):
+        return (<const char*>self.start)[:self.size]
+
+    cdef Py_ssize_t measure(self) noexcept:
+        return Record.measure(self) - varint_bytes(0) + varint_bytes(self.size) + self.size
+
+    cdef uint8_t* write_body(self, uint8_t* at) noexcept:
+        at = self.write_head(at, self.size)
+        memcpy(at, self.start, self.size)
+        return at + self.size
 
 
 cpdef Record new_record(

@@ -12,7 +12,9 @@ cdef class Split:
     cdef object _small, _catalog, _lock
     cdef RegionStore _large
     cdef bint _is_interpreted
+    cdef int _small_ban
 
+    @cython.locals(before=int)
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef bint put(self, Record record) except -1
 

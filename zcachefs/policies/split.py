@@ -1,9 +1,11 @@
 """Routes records by size: to a policy's small store, if it has one, or to the region store."""
 
 from collections.abc import Iterable
+from functools import partial
 from types import FunctionType
 
 from zcachefs.concurrency import blocking
+from zcachefs.concurrency.fibers import gather
 from zcachefs.concurrency.locks import Lock
 from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Stamped
 from zcachefs.policies.protocol import SmallStore
@@ -21,12 +23,18 @@ class Split:
     """
 
     def __init__(
-        self, small: SmallStore | None, large: RegionStore, catalog: Catalog, lock: Lock
+        self,
+        small: SmallStore | None,
+        large: RegionStore,
+        catalog: Catalog,
+        lock: Lock,
+        interleaves: bool,
     ) -> None:
         self._lock = lock
         self._catalog = catalog
         self._small = small
         self._large = large
+        self._small_ban = 0 if interleaves else blocking.NO_SUSPENDING
         self._is_interpreted = small is not None and isinstance(type(small).put, FunctionType)
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
@@ -34,7 +42,11 @@ class Split:
         small = self._small
         if small is None or not space or self._large.index.holds(space, key_hash):
             return self._large.get(space, key_hash, name, use)
-        record = small.get(space, key_hash, name) if use else small.peek(space, key_hash, name)
+        before = blocking.ban(blocking.banned() | self._small_ban)
+        try:
+            record = small.get(space, key_hash, name) if use else small.peek(space, key_hash, name)
+        finally:
+            blocking.ban(before)
         if use and record is None:
             self._large.index.miss(space, key_hash)
         return record
@@ -76,8 +88,10 @@ class Split:
         )
         end = min(hashes[-1] + 1, end) if len(hashes) == count else end
         records = []
-        for key_hash in hashes:
-            if key_hash < end and (record := large.record_of(space, key_hash)) is not None:
+        hashes = [key_hash for key_hash in hashes if key_hash < end]
+        found = gather(partial(large.record_of, space), hashes)
+        for key_hash, record in zip(hashes, found, strict=True):
+            if record is not None:
                 rows.pop(key_hash, None)
                 record.key_hash = key_hash
                 records.append(record)

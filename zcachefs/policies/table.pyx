@@ -11,19 +11,20 @@ from libc.string cimport memcpy, memmove
 cdef enum:
     LEAF_ENTRIES = 128
     GROWTH_STEP = 8
+    GUESSES = 6
 
 
 cdef inline Py_ssize_t position_in(Leaf* leaf, uint32_t space, uint64_t key_hash) noexcept:
     """Of the first entry that is not below the key. A leaf of zeros follows the last."""
-    cdef Py_ssize_t low = 0, high = leaf.count, middle
+    cdef Py_ssize_t low = 0, high = leaf.count, middle, at
     cdef Entry* entry
     if leaf.first_space == space == leaf[1].first_space and key_hash < leaf[1].first_hash:
         # Hashes are spread evenly, so a guess is a few entries out, and touches far less memory.
         middle = <Py_ssize_t>(
             <double>(key_hash - leaf.first_hash) / (leaf[1].first_hash - leaf.first_hash) * high
         )
-        prefetch(leaf.entries + middle - 3)
-        prefetch(leaf.entries + middle + 3)
+        for at in range(-8, 10, 2):  # Their misses overlap.
+            prefetch(leaf.entries + middle + at)
         while middle > 0 and leaf.entries[middle - 1].key_hash >= key_hash:
             middle -= 1
         while middle < high and leaf.entries[middle].key_hash < key_hash:
@@ -63,11 +64,25 @@ cdef class SortedTable:
         return self.leaf_capacity * sizeof(Leaf) + self.entry_capacity * sizeof(Entry)
 
     cdef Py_ssize_t leaf_of(self, uint32_t space, uint64_t key_hash) noexcept:
-        cdef Py_ssize_t low = 1, high = self.leaf_count, middle
-        cdef Leaf* leaf = self.leaves + min(self.last_leaf, high - 1)
-        if leaf.first_space == space == leaf[1].first_space:
-            if leaf.first_hash <= key_hash < leaf[1].first_hash:
-                return leaf - self.leaves  # One request asks about its key several times.
+        cdef Py_ssize_t low = 1, high = self.leaf_count, middle = min(self.last_leaf, high - 1)
+        cdef double leaves_a_hash = high / 18446744073709551616.0
+        cdef Leaf* leaf = self.leaves + middle
+        # One request asks about its key several times. For the next key, if one space has most of
+        # the table, each guess from the distance comes far nearer, and touches little memory.
+        for _ in range(GUESSES):
+            if leaf.first_space != space or leaf[1].first_space != space:
+                break
+            if key_hash < leaf.first_hash:
+                high = middle
+                middle -= 1 + <Py_ssize_t>((leaf.first_hash - key_hash) * leaves_a_hash)
+            elif key_hash >= leaf[1].first_hash:
+                low = middle + 2
+                middle += 1 + <Py_ssize_t>((key_hash - leaf[1].first_hash) * leaves_a_hash)
+            else:
+                self.last_leaf = middle
+                return middle
+            middle = max(min(middle, high - 1), low - 1)
+            leaf = self.leaves + middle
         while low < high:
             middle = (low + high) >> 1
             leaf = self.leaves + middle

@@ -76,7 +76,7 @@ class Device(ABC):
             if zone.condition in (Condition.OPEN, Condition.CLOSED)
         }
         """The zones that are partly written, each of which takes one of `max_active`."""
-        self.read_at: Callable[[int, int], bytes] = self._read
+        self.read_at: Callable[[int, int], bytes | memoryview] = self._read
         """The back end's own read, for a caller that has checked the range and the result."""
         self.is_direct = True
         """No page cache lies between."""
@@ -91,10 +91,7 @@ class Device(ABC):
         return [number for number in self.active if self.zones[number].condition is Condition.OPEN]
 
     def read(self, zone: int, offset: int, length: int) -> bytes:
-        """Read any range of a zone. What lies past the write pointer is undefined.
-
-        Under `offload.call`, raises `WouldBlock` unless the bytes are in memory.
-        """
+        """Read any range of a zone. What lies past the write pointer is undefined."""
         if offset < 0 or length < 0 or offset + length > self.zones[zone].capacity:
             raise self._refusal(zone, f"a read of {length} bytes at {offset} leaves the zone")
         try:
@@ -192,9 +189,6 @@ class Device(ABC):
 
     def regrow(self) -> None:  # noqa: B027
         """Give an image that has lost its tail its size again."""
-
-    def prefetch(self, position: int, length: int) -> None:  # noqa: B027
-        """A hint: this range will be read soon."""
 
     @abstractmethod
     def close(self) -> None:

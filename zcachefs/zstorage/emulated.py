@@ -27,9 +27,6 @@ class EmulatedDevice(MediumDevice):
             self._medium.resize(self.geometry.size_bytes)
         self.size_bytes = self.geometry.size_bytes
 
-    def prefetch(self, position: int, length: int) -> None:
-        self._medium.prefetch(position, length)
-
     def _reset(self, zone: int, keep_bytes: int) -> None:
         size = self.geometry.zone_size
         self._medium.discard(zone * size + keep_bytes, size - keep_bytes)

@@ -55,9 +55,7 @@ class Medium:
             if self.is_direct:
                 self._bypass_page_cache()
             self._reader = Reader(self.fd, self.is_direct)
-            self.read = self._reader.read
-            # Read-ahead would fill the page cache with neighbours that nobody asked for.
-            os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
+            self.view = self._reader.read
         except BaseException:
             os.close(self.fd)
             raise
@@ -66,10 +64,8 @@ class Medium:
     def size_bytes(self) -> int:
         return os.lseek(self.fd, 0, os.SEEK_END)
 
-    def prefetch(self, position: int, length: int) -> None:
-        if not self.is_direct:
-            with suppress(OSError):
-                os.posix_fadvise(self.fd, position, length, os.POSIX_FADV_WILLNEED)
+    def read(self, position: int, length: int) -> bytes:
+        return bytes(self.view(position, length))
 
     def write(self, position: int, data: Bytes) -> None:
         if self.is_direct:
@@ -132,8 +128,8 @@ class Medium:
         if self.fd < 0:
             return
         self._writeback.close()
-        fd = self.fd
-        self.fd = self._reader.fd = -1
+        self._reader.close()
+        fd, self.fd = self.fd, -1
         if os.getpid() == self._owner_pid:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A child may still hold a copy of the descriptor.
         os.close(fd)
@@ -164,7 +160,7 @@ class MediumDevice(Device):
     def __init__(self, medium: Medium, geometry: Geometry, zones: list[Zone]) -> None:
         super().__init__(medium.path, geometry, zones)
         self._medium = medium
-        self.read_at = medium.read
+        self.read_at = medium.view
         self.is_direct = medium.is_direct
         self.owner_uid = os.fstat(medium.fd).st_uid
 

@@ -1,8 +1,7 @@
 class Reader:
-    fd: int
-    def __init__(self, fd: int, direct: bool) -> None: ...
-    def read(self, position: int, length: int) -> bytes:
-        """Any range; short only where the medium ends.
+    """It has descriptors of its own."""
 
-        What the page cache lacks may raise `WouldBlock`, and the kernel then fetches it meanwhile.
-        """
+    def __init__(self, fd: int, direct: bool) -> None: ...
+    def close(self) -> None: ...
+    def read(self, position: int, length: int) -> bytes | memoryview:
+        """Any range; short only where the medium ends. A view, where that saves a long copy."""

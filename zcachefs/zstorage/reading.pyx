@@ -1,14 +1,13 @@
 # cython: cdivision=True
-"""Reads from a descriptor: the one system call of a lookup."""
+"""Reads from a descriptor: at once from the page cache, and otherwise by way of a fiber's queue."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc cimport errno
-from libc.stdint cimport int64_t
-from libc.stdlib cimport free
-from posix.stdlib cimport posix_memalign
+from libc.stdint cimport int64_t, uintptr_t
 from posix.uio cimport iovec
 from posix.unistd cimport pread
 
+from zcachefs.concurrency cimport fibers
 from zcachefs.concurrency.blocking cimport about_to_wait
 
 import os
@@ -18,53 +17,93 @@ cdef extern from "<sys/uio.h>" nogil:
     enum: RWF_NOWAIT
 
 cdef enum:
+    SECTOR = 512
     PAGE = 4096
     BRIEF_BYTES = 16384  # Copied sooner than the GIL could be given up and taken back.
+    STREAM_BYTES = 262144  # From this length on, the kernel may read ahead if it sees fit.
+
+
+cdef int reopened(int fd, bint direct) except -1:
+    """With no share in its lock, which a read in flight would keep beyond the process's death."""
+    try:
+        return os.open(f"/proc/self/fd/{fd}", os.O_RDONLY | os.O_DIRECT * direct)
+    except OSError:
+        return os.dup(fd)
+
+
+cdef Py_ssize_t fetch(int fd, char* memory, int64_t position, Py_ssize_t length, owner) except -1:
+    cdef ssize_t done = -errno.EINTR
+    while done == -errno.EINTR:
+        if fibers.can_suspend():
+            done = fibers.read(fd, memory, length, position, owner)
+            if done != -errno.EAGAIN:  # Which is the queue's trouble, and not the device's.
+                continue
+        about_to_wait()
+        with nogil:
+            done = pread(fd, memory, length, position)
+            done = -errno.errno if done < 0 else done
+    if done < 0:
+        raise OSError(-done, os.strerror(-done))
+    return done
 
 
 cdef class Reader:
-    cdef public int fd
-    cdef bint direct, can_ask
+    cdef int fd, stream_fd
+    cdef Py_ssize_t block_bytes
+    cdef bint can_ask
 
     def __init__(self, int fd, bint direct):
-        self.fd, self.direct, self.can_ask = fd, direct, not direct
+        self.block_bytes, self.can_ask = SECTOR * direct, not direct
+        self.fd = self.stream_fd = reopened(fd, direct)
+        if not direct:
+            self.stream_fd = reopened(fd, False)
+            # Read-ahead would fill the page cache with neighbours that nobody asked for.
+            os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
+
+    def close(self):
+        fds = {self.fd, self.stream_fd}
+        self.fd = self.stream_fd = -1
+        for fd in fds:
+            os.close(fd)
 
     def read(self, int64_t position, Py_ssize_t length):
-        if self.direct:
+        if self.block_bytes:
             return self.read_aligned(position, length)
         cdef bytes data = PyBytes_FromStringAndSize(NULL, length)
-        cdef iovec vector = iovec(PyBytes_AS_STRING(data), length)
+        cdef char* memory = PyBytes_AS_STRING(data)
+        cdef int fd = self.fd if length < STREAM_BYTES else self.stream_fd
+        cdef Py_ssize_t done = self.read_cached(fd, memory, position, length) if self.can_ask else 0
+        while done < length:
+            if not (more := fetch(fd, memory + done, position + done, length - done, data)):
+                return data[:done]
+            done += more
+        return data
+
+    cdef Py_ssize_t read_cached(self, int fd, char* memory, int64_t position, Py_ssize_t length) noexcept:
+        cdef iovec vector = iovec(memory, length)
         cdef ssize_t done
-        if self.can_ask:
-            if length <= BRIEF_BYTES:
-                done = preadv2(self.fd, &vector, 1, position, RWF_NOWAIT)
-            else:
-                with nogil:
-                    done = preadv2(self.fd, &vector, 1, position, RWF_NOWAIT)
-            if done == length:
-                return data
-            self.can_ask = done >= 0 or errno.errno != errno.EOPNOTSUPP
-        return data[:self.wait_for(vector.iov_base, position, length)]
+        if length <= BRIEF_BYTES:
+            done = preadv2(fd, &vector, 1, position, RWF_NOWAIT)
+        else:
+            with nogil:
+                done = preadv2(fd, &vector, 1, position, RWF_NOWAIT)
+        self.can_ask = done >= 0 or errno.errno != errno.EOPNOTSUPP
+        return max(done, 0)
 
-    cdef bytes read_aligned(self, int64_t position, Py_ssize_t length):
-        cdef Py_ssize_t lead = position % PAGE, size = (lead + length + PAGE - 1) // PAGE * PAGE
-        cdef void* memory
-        if posix_memalign(&memory, PAGE, size):
-            raise MemoryError
+    cdef read_aligned(self, int64_t position, Py_ssize_t length):
+        cdef Py_ssize_t block = self.block_bytes, lead = position % block
+        cdef Py_ssize_t size = (lead + length + block - 1) // block * block
+        cdef bytes data = PyBytes_FromStringAndSize(NULL, size + block)
+        cdef char* memory = PyBytes_AS_STRING(data)
+        cdef Py_ssize_t start = -<uintptr_t>memory % <size_t>block
         try:
-            size = min(self.wait_for(memory, position - lead, size) - lead, length)
-            return PyBytes_FromStringAndSize(<char*>memory + lead, max(size, 0))
-        finally:
-            free(memory)
-
-    cdef Py_ssize_t wait_for(self, void* memory, int64_t position, Py_ssize_t length) except -1:
-        cdef ssize_t done = -1
-        cdef int code = errno.EINTR
-        about_to_wait()
-        with nogil:
-            while done < 0 and code == errno.EINTR:
-                done = pread(self.fd, memory, length, position)
-                code = errno.errno
-        if done < 0:
-            raise OSError(code, os.strerror(code))
-        return done
+            done = fetch(self.fd, memory + start, position - lead, size, data)
+        except OSError as error:
+            if error.errno != errno.EINVAL or block == PAGE:
+                raise
+            self.block_bytes = PAGE  # A file does not tell what it takes.
+            return self.read_aligned(position, length)
+        start, length = start + lead, max(min(done - lead, length), 0)
+        if length <= BRIEF_BYTES:
+            return PyBytes_FromStringAndSize(memory + start, length)
+        return memoryview(data)[start : start + length]

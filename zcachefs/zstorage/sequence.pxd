@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef class Sequence:
     cdef object wall
+    cdef bint is_system
     cdef list eras
     cdef int64_t skew
     cdef public uint64_t last

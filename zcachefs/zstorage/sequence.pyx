@@ -1,6 +1,8 @@
 # cython: cdivision=True
 """The cache's sequence numbers: record versions, chunk ids and extent stamps."""
 
+from posix.time cimport CLOCK_REALTIME, clock_gettime, timespec
+
 from array import array
 
 from zcachefs.errors import DamageError
@@ -13,6 +15,16 @@ cdef enum:
 SECOND = 1 << SHIFT
 
 
+cdef int64_t system_seconds() noexcept:
+    cdef timespec now
+    clock_gettime(CLOCK_REALTIME, &now)
+    return now.tv_sec
+
+
+cdef bint is_the_systems(wall) except -1:
+    return type(wall) is type(len) and (wall.__module__, wall.__name__) == ("time", "time")
+
+
 cdef class Sequence:
     """Numbers that only grow. The upper 32 of their 56 bits keep pace with the clock's seconds.
 
@@ -22,11 +34,11 @@ cdef class Sequence:
     """
 
     def __init__(self, wall):
-        self.wall = wall
+        self.wall, self.is_system = wall, is_the_systems(wall)
         self.eras = [(0, 0)]
 
     cpdef uint64_t take(self, uint64_t count=1) except 0:
-        cdef int64_t now = <int64_t><double>self.wall(), second = self.last >> SHIFT
+        cdef int64_t now = system_seconds() if self.is_system else <int64_t><double>self.wall(), second = self.last >> SHIFT
         if not -MOST_SECONDS_BACK <= now + self.skew - second <= MOST_SECONDS_AHEAD:
             self.begin_era(second + 1, second + 1 - now)
         cdef uint64_t first = max(<uint64_t>max(now + self.skew, 0) << SHIFT, self.last + 1)

@@ -4,6 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from zcachefs.zstorage.counters cimport Counters
+from zcachefs.zstorage.zmap cimport Region
 
 
 cdef class ZStorage:
@@ -13,8 +14,11 @@ cdef class ZStorage:
     cdef readonly uint32_t salt
     cdef public object new_region_id
     cdef public uint64_t tick
-    cdef object _region_of, _read_at
+    cdef dict _regions
+    cdef object _read_at
     cdef int64_t _zone_size
 
-    @cython.locals(position=int64_t, counters=Counters, data=bytes, zone=int64_t, start=int64_t, end=int64_t)
     cpdef bytes read(self, region_id, int64_t offset, int64_t length)
+
+    @cython.locals(position=int64_t, counters=Counters, region=Region)
+    cpdef view(self, region_id, int64_t offset, int64_t length)

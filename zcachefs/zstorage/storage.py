@@ -37,7 +37,7 @@ class Stream:
 
 
 class ZStorage:
-    """`read`, `drop`, `room` and `new_region_id` are for any thread; the rest needs the turn."""
+    """Reads, `drop`, `room` and `new_region_id` are for any thread; the rest needs the turn."""
 
     def __init__(
         self, device: Device, superblock: Superblock, clock: Clock, counters: Counters
@@ -55,7 +55,7 @@ class ZStorage:
         self.journal = Journal(self.zones, superblock, self.sequence, clock)
         self.streams: dict[tuple[int, int], Stream] = {}
         self.new_region_id: Callable[[], int] = count(1).__next__
-        self._region_of, self._read_at = self.zmap.get, device.read_at
+        self._regions, self._read_at = self.zmap.by_id, device.read_at
         self._zone_size = device.geometry.zone_size
         self.tick = 0
         """Bytes ever appended: the clock by which the age of a region is told."""
@@ -73,23 +73,27 @@ class ZStorage:
         return room if room > 0 else room % self.zones.capacity or self.zones.capacity
 
     def read(self, region_id: int, offset: int, length: int) -> bytes | None:
-        """Bytes of a region, still to be verified; None if it is gone or the read fails.
+        """Bytes of a region, still to be verified; None if it is gone or the read fails."""
+        data = self.view(region_id, offset, length)
+        return data if data is None or type(data) is bytes else bytes(data)
+
+    def view(self, region_id: int, offset: int, length: int) -> bytes | memoryview | None:
+        """As `read`, but it saves a long direct read a copy.
 
         A zone is reset only after its regions are unmapped, so a region that is mapped the same
         before and after the read was not reset under it.
         """
         counters = self.counters
-        while (region := self._region_of(region_id)) is not None:
-            zone, start, end = region.zone, region.offset, region.length
-            if offset + length > end:
+        while (region := self._regions.get(region_id)) is not None:
+            if offset + length > region.length:
                 break
-            position = zone * self._zone_size + start + offset
+            position = region.zone * self._zone_size + region.offset + offset
             try:
                 data = self._read_at(position, length)
                 if len(data) != length:
                     raise OSError("the device ends early")
             except OSError as error:
-                if self._region_of(region_id) is not region:
+                if self._regions.get(region_id) is not region:
                     continue
                 counters.read_errors += 1
                 what = f"cannot read zone {region.zone} of {self.device.path}"
@@ -97,13 +101,9 @@ class ZStorage:
                 return None
             counters.device_reads += 1
             counters.device_bytes_read += length
-            if self._region_of(region_id) is region:
+            if self._regions.get(region_id) is region:
                 return data
         return None
-
-    def prefetch(self, region_id: int, offset: int, length: int) -> None:
-        if region := self.zmap.get(region_id):
-            self.device.prefetch(region.zone * self._zone_size + region.offset + offset, length)
 
     def report_damage(self, region_id: int, offset: int) -> None:
         """For an owner to call when what `read` gave fails its checksum."""
@@ -136,7 +136,7 @@ class ZStorage:
         self,
         stream: Stream,
         region_id: int,
-        buffer: bytearray,
+        buffer: bytearray | memoryview,
         used_bytes: int,
         *,
         offset: int = 0,
@@ -223,7 +223,12 @@ class ZStorage:
         return self.zmap.get(region.id)
 
     def _write_extent(
-        self, stream: Stream, extent: Extent, buffer: bytearray, cause: WriteCause, padding: int
+        self,
+        stream: Stream,
+        extent: Extent,
+        buffer: bytearray | memoryview,
+        cause: WriteCause,
+        padding: int,
     ) -> int:
         assert stream.zone is not None
         buffer[:HEADER_BYTES] = extent._replace(

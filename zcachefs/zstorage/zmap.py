@@ -3,22 +3,21 @@
 import struct
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 _PACKED = struct.Struct("<QBIQI")
 
 
-@dataclass(slots=True, eq=False)
 class Region:
     """One placing of a region. A move makes a new one, which is how readers notice."""
 
-    id: int
-    """Never reused."""
-    owner: int
-    zone: int
-    offset: int
-    length: int
-    """Grows while its owner appends to it."""
+    def __init__(self, id: int, owner: int, zone: int, offset: int, length: int) -> None:
+        self.id = id
+        """Never reused."""
+        self.owner = owner
+        self.zone = zone
+        self.offset = offset
+        self.length = length
+        """Grows while its owner appends to it."""
 
     def encode(self) -> bytes:
         return _PACKED.pack(self.id, self.owner, self.zone, self.offset, self.length)
@@ -33,16 +32,16 @@ class ZMap:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._by_id: dict[int, Region] = {}
+        self.by_id: dict[int, Region] = {}
         self._by_zone: dict[int, dict[int, Region]] = {}
-        self.get = self._by_id.get
+        self.get = self.by_id.get
 
     def __len__(self) -> int:
-        return len(self._by_id)
+        return len(self.by_id)
 
     def regions(self) -> list[Region]:
         with self._lock:
-            return list(self._by_id.values())
+            return list(self.by_id.values())
 
     def in_zone(self, zone: int) -> list[Region]:
         """In the order in which they were written."""
@@ -52,15 +51,15 @@ class ZMap:
     def place(self, region: Region, instead_of: Region | None = None) -> bool:
         """Map a region, unless what is mapped under its id is no longer `instead_of`."""
         with self._lock:
-            if self._by_id.get(region.id) is not instead_of:
+            if self.by_id.get(region.id) is not instead_of:
                 return False
             if instead_of:
                 del self._by_zone[instead_of.zone][instead_of.offset]
-            self._by_id[region.id] = region
+            self.by_id[region.id] = region
             self._by_zone.setdefault(region.zone, {})[region.offset] = region
             return True
 
     def remove(self, region_id: int) -> None:
         with self._lock:
-            if region := self._by_id.pop(region_id, None):
+            if region := self.by_id.pop(region_id, None):
                 del self._by_zone[region.zone][region.offset]

@@ -17,4 +17,5 @@ POLICY = Policy(
         Option("hot", 0.7, share(0.05), "the share of the objects on flash that are not ghosts"),
     ),
     small_store=FilterStore,
+    interleaves=True,
 )

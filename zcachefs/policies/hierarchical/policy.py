@@ -34,4 +34,5 @@ POLICY = Policy(
     check=_check,
     variants=({}, {"mode": "kangaroo"}),
     write_zones=3,
+    interleaves=True,
 )

@@ -95,13 +95,6 @@ class Sets:
         """None for one that is empty or cannot be read."""
         return self.page_at(subset, self.index.address(subset))
 
-    def prefetch(self, subsets: range) -> None:
-        """Their pages are scattered, and the device reads many at once faster than one by one."""
-        for address in filter(None, map(self.index.address, subsets)):
-            number, index = divmod(address - 1, self._slot_pages)
-            if slot := self.slots[number]:
-                self._storage.prefetch(slot.region, index * PAGE_BYTES, PAGE_BYTES)
-
     def live_pages(self, slot: Slot) -> Iterator[Page]:
         base = 1 + self.slots.index(slot) * self._slot_pages
         for index, page in scan_region(self._storage, slot.region):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from itertools import chain, repeat
 
+from zcachefs.concurrency.fibers import gather
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable, Waiting
@@ -15,7 +16,7 @@ from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, Stor
 from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
 from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
-from zcachefs.policies.small.pages import PAYLOAD_BYTES
+from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.store import BufferedStore
@@ -31,7 +32,7 @@ _HOPELESS_SHARE = 0.985
 """A zone this live is reclaimed only when space has run out, and moving it would gain nothing."""
 _LAST_RESORT = 1e18
 """Within its share, the store gives a zone up only if the region store has none to give."""
-_PAGES_AHEAD = 64
+_SETS_AT_ONCE = 64
 _READ_ATTEMPTS = 8
 _SHRUNK_FILL = 0.7
 _STAMP = 1
@@ -251,15 +252,17 @@ class HierarchicalStore(BufferedStore):
                 for each in page.records(hasher):
                     yield each, stamp if segment_id in segments_of(each.key_hash, False) else 0
         subsets = range(self._shape.set_count * lanes)
-        for hot in subsets[::lanes]:
-            if hot % _PAGES_AHEAD == 0:
-                self._sets.prefetch(subsets[hot + _PAGES_AHEAD : hot + 2 * _PAGES_AHEAD])
-            changes = -1
-            while changes != self._changes:
-                changes = self._changes
-                pages = [self._sets.page_of(subset) for subset in range(hot, hot + lanes)]
-            for page in filter(None, pages):
+        for first in subsets[:: _SETS_AT_ONCE * lanes]:  # Their pages are scattered.
+            hots = list(subsets[first : first + _SETS_AT_ONCE * lanes : lanes])
+            for page in chain.from_iterable(gather(self._pages_of_set, hots)):
                 yield from zip(page.records(hasher), repeat(stamp))
+
+    def _pages_of_set(self, hot: int) -> list[Page]:
+        while True:
+            changes = self._changes
+            pages = [self._sets.page_of(subset) for subset in range(hot, hot + self._shape.lanes)]
+            if changes == self._changes:
+                return list(filter(None, pages))
 
     def _new_batch(self) -> Batch:
         return Batch(self._batch_bytes, self._batch_bytes // 256)

@@ -1,10 +1,12 @@
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from zcachefs.policies.records cimport Record
 
 
 cdef class WriteBuffer:
-    cdef readonly bytearray data
+    cdef readonly object data
+    cdef uint8_t* start
+    cdef Py_ssize_t size
     cdef readonly uint64_t region
     cdef readonly Py_ssize_t base, used_bytes, region_bytes
     cdef uint32_t salt

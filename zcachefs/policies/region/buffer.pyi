@@ -9,7 +9,8 @@ class WriteBuffer:
 
     def __init__(self, salt: int, region: int, base: int, size: int, region_bytes: int) -> None: ...
     @property
-    def data(self) -> bytearray: ...
+    def data(self) -> memoryview:
+        """Aligned for direct I/O."""
     @property
     def region(self) -> int: ...
     @property
@@ -27,6 +28,11 @@ class WriteBuffer:
 
 def decode_record(data: bytes, salt: int, region: int, offset: int) -> Record | None:
     """None if it is damaged."""
+
+def chunk_in(
+    view: memoryview, salt: int, region: int, offset: int, chunk_id: int
+) -> memoryview | None:
+    """The value, if the record there is sound and is that chunk."""
 
 def decode_extent(
     data: bytes,

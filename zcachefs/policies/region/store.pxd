@@ -16,7 +16,7 @@ cdef int _CHUNKED
 cdef class RegionStore:
     cdef readonly RegionIndex index
     cdef readonly Placement placement
-    cdef readonly object chunk_bytes, max_manifest_bytes, open_inodes
+    cdef readonly object chunk_bytes, max_manifest_bytes, open_inodes, fetching
     cdef ZStorage _storage
     cdef object _env, _wholes, _eviction, _upkeep, _reclaiming, _saving
     cdef bint _by_recency

@@ -6,11 +6,12 @@ from collections.abc import Collection, Iterable, Iterator
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.ghosts import Ghosts
 from zcachefs.policies.protocol import Environment, Recovered, StoreStats
-from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.records import CHUNKED, Record
 from zcachefs.policies.region import lending, manifests
 from zcachefs.policies.region.adaptive import Adaptive
 from zcachefs.policies.region.buffer import decode_record
 from zcachefs.policies.region.eviction import Eviction
+from zcachefs.policies.region.fetching import Fetching
 from zcachefs.policies.region.index import RegionIndex
 from zcachefs.policies.region.placement import STAGING, Placement
 from zcachefs.policies.region.policy import chunk_bytes, is_adaptive
@@ -44,6 +45,7 @@ class RegionStore:
         )
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
         self._wholes = Wholes(env, index, self.record_of)
+        self.fetching = Fetching(storage, index, self.record_of)
         self.open_inodes = self._wholes.open_inodes
         self.placement = Placement(env, index, self._wholes, adaptive)
         self._eviction = (Adaptive if adaptive else Eviction)(storage, index, env.options)
@@ -112,12 +114,7 @@ class RegionStore:
                 break
         return None
 
-    # Parts. All but `chunk`, `prefetch` and `heads` need the lock.
-
-    def chunk(self, chunk_id: int) -> bytes | None:
-        record = self.record_of(CHUNK_SPACE, chunk_id)
-        is_sound = record and (record.space == CHUNK_SPACE or record.version == chunk_id)
-        return record.value if record and is_sound else None
+    # Parts. All but `heads` need the lock.
 
     def lend(self, head: Record) -> bool:
         return lending.lend(self._env, self.index, head)
@@ -146,11 +143,6 @@ class RegionStore:
     def heads(self, space: int) -> Iterator[Record]:
         keys = ((space, key_hash) for key_hash in self._hashes(space))
         return (whole.head for whole in self._wholes.read(keys))
-
-    def prefetch(self, chunk_ids: Iterable[int]) -> None:
-        for chunk_id in chunk_ids:
-            if place := self.index.locate(CHUNK_SPACE, chunk_id):
-                self._storage.prefetch(*place[1:])
 
     # Background work
 

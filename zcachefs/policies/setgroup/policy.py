@@ -19,4 +19,5 @@ POLICY = Policy(
     small_store=SetGroupStore,
     variants=({}, {"layout": "sets"}),
     write_zones=2,
+    interleaves=True,
 )

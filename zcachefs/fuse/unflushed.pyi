@@ -1,0 +1,3 @@
+from pyfuse3 import FileInfo
+
+def unflushed(handle: int) -> FileInfo: ...

@@ -1,0 +1,138 @@
+# cython: cdivision=True
+"""set, get and gets, which are nearly all that a client sends: a whole batch at a time."""
+
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+from zcachefs.cache.values cimport Values
+
+from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
+from zcachefs.cache.values import is_whole
+from zcachefs.memcached.items import Item, signed, unsigned
+from zcachefs.memcached.parser import MOST_KEY_BYTES
+
+cdef enum:
+    MOST_KEYS = 128
+    FRAME_BYTES = 72  # The most that a value's reply has beside its key and its data.
+
+cdef Py_ssize_t most_key_bytes = MOST_KEY_BYTES
+
+
+cdef bint is_set(tuple command) except -1:
+    cdef list words = command[0]
+    return <bytes>words[0] == b"set" and command[1] is not None and command[2] is None
+
+
+cdef bint is_lookup(tuple command) except -1:
+    cdef list words = command[0]
+    cdef bytes word = words[0]
+    if len(words) < 2 or not (word == b"get" or word == b"gets"):
+        return False
+    for word in words:
+        if len(word) > most_key_bytes:
+            return False
+    return True
+
+
+cdef inline char* put(char* at, bytes data) noexcept:
+    memcpy(at, <const char*>data, len(data))
+    return at + len(data)
+
+
+cdef char* put_number(char* at, uint64_t number) noexcept:
+    """After a space."""
+    cdef char digits[21]
+    cdef int first = sizeof(digits)
+    while number or first == sizeof(digits):
+        first -= 1
+        digits[first], number = 48 + number % 10, number // 10
+    at[0] = 32
+    memcpy(at + 1, digits + first, sizeof(digits) - first)
+    return at + 1 + sizeof(digits) - first
+
+
+cdef int add_value(bytearray out, bytes key, record, bint with_token) except -1:
+    cdef bytes value = record.value, meta = record.meta
+    cdef uint64_t flags = client_flags_of(meta) if meta else 0, token = 0
+    cdef Py_ssize_t size = len(out)
+    if with_token:
+        token = Item.of(record).token if meta else record.version
+    PyByteArray_Resize(out, size + len(key) + len(value) + FRAME_BYTES)
+    cdef char* at = put(put(PyByteArray_AS_STRING(out) + size, b"VALUE "), key)
+    at = put_number(put_number(at, flags), len(value))
+    if with_token:
+        at = put_number(at, token)
+    at = put(put(put(at, b"\r\n"), value), b"\r\n")
+    return PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
+
+
+cdef class Plain:
+    cdef Values cache
+    cdef object items, retrieval
+    cdef public Py_ssize_t answered
+
+    def __init__(self, items, retrieval):
+        self.cache, self.items, self.retrieval = items.cache, items, retrieval
+
+    def answer(self, pending, bytearray out not None, Py_ssize_t most_bytes):
+        if is_set(pending[0]):
+            self.store(pending, out)
+        elif is_lookup(pending[0]):
+            self.look_up(pending, out, most_bytes)
+        else:
+            return False
+        return True
+
+    cdef store(self, pending, bytearray out):
+        cdef bytes flags = None, seconds = None, meta = None
+        cdef uint64_t expires_ms = 0
+        cdef tuple command
+        cdef list words
+        while pending and is_set(command := pending[0]):
+            words = command[0]
+            if <bytes>words[2] != flags:
+                flags, meta = words[2], meta_of_client_flags(unsigned(words[2], 32))
+            if <bytes>words[3] != seconds:
+                seconds, expires_ms = words[3], self.items.expiry(signed(words[3]))
+            self.cache.set(self.cache.root, words[1], command[1], expires_ms, meta)
+            if <bytes>words[-1] != b"noreply":
+                out += b"STORED\r\n"
+            pending.popleft()
+
+    cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes):
+        cdef list keys = self.next_keys(pending), words = pending[0][0]
+        del keys[self.cache.count_within(self.cache.root, keys, most_bytes) :]
+        cdef bint with_token = <bytes>words[0] == b"gets"
+        for key, record in zip(keys, self.cache.get_each(self.cache.root, keys, 0)):
+            if self.answered == len(words) - 1:
+                self.end(pending, out)
+                words = pending[0][0]
+                with_token = <bytes>words[0] == b"gets"
+            if record is None:
+                pass
+            elif record.flags and not is_whole(record):
+                self.retrieval.open(key, record, with_token, out)
+                self.answered += 1
+                return
+            else:
+                add_value(out, key, record, with_token)
+            self.answered += 1
+        if self.answered == len(words) - 1:
+            self.end(pending, out)
+
+    cdef list next_keys(self, pending):
+        """Of the lookups at the front, with nothing between them that could change a value."""
+        cdef list keys = []
+        cdef Py_ssize_t first = 1 + self.answered
+        for command in pending:
+            if len(keys) == MOST_KEYS or (first == 1 and not is_lookup(command)):
+                break
+            keys += command[0][first : first + MOST_KEYS - len(keys)]
+            first = 1
+        return keys
+
+    cdef end(self, pending, bytearray out):
+        out += b"END\r\n"
+        pending.popleft()
+        self.answered = 0

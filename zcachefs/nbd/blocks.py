@@ -1,0 +1,49 @@
+"""The export's blocks as the cache has them, and which requests would only flush others out."""
+
+from zcachefs.cache import Record
+from zcachefs.cache.directories import Folder
+from zcachefs.cache.values import Values
+from zcachefs.concurrency.fibers import gather
+
+BLOCK_BYTES = 4096
+
+_MOST_SCAN_BYTES = 256 << 20
+_STREAMS = 32
+
+
+def key_of(block: int) -> bytes:
+    return block.to_bytes(7, "little")
+
+
+def blocks_of(offset: int, length: int) -> range:
+    return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
+
+
+class Blocks:
+    def __init__(self, cache: Values, folder: Folder) -> None:
+        self._cache = cache
+        self._folder = folder
+        self._scan_bytes = min(cache.engine.storage.capacity_bytes // 4, _MOST_SCAN_BYTES)
+        self._streams: dict[int, int] = {}
+        """Where sequential runs end, and how long they are."""
+
+    def is_scan(self, offset: int, length: int) -> bool:
+        """Whether a request continues a long sequential run. Call in the order of arrival."""
+        self._streams[offset + length] = run = self._streams.pop(offset, 0) + length
+        if len(self._streams) > _STREAMS:
+            del self._streams[next(iter(self._streams))]
+        return run > self._scan_bytes
+
+    def peek(self, block: int) -> Record | None:
+        return self._cache.peek(self._folder, key_of(block), BLOCK_BYTES)
+
+    def read(self, offset: int, length: int) -> bytes | None:
+        """None unless it is all cached."""
+        parts = []
+        for record in gather(self.peek, list(blocks_of(offset, length))):
+            if record is None:
+                return None
+            parts.append(record.value)
+        self._cache.count_lookups(hits=len(parts))
+        start = offset % BLOCK_BYTES
+        return b"".join(parts)[start : start + length]

@@ -1,0 +1,30 @@
+# Types for compiling lookups.py, which lies on the path of every read.
+
+cimport cython
+from libc.stdint cimport uint64_t
+
+from zcachefs.concurrency.fibers cimport Fiber, Scheduler
+from zcachefs.concurrency.lingering cimport begin_slice, linger
+from zcachefs.nbd.blocks cimport Blocks
+from zcachefs.nbd.messages cimport Request, reply_head, take_request
+
+cdef Py_ssize_t _LONGEST_BYTES, _MOST_BYTES, _BYTES_A_LOOKUP
+
+
+cdef class Lookups:
+    cdef Blocks _blocks
+    cdef Scheduler _fibers
+    cdef uint64_t _size_bytes
+    cdef bint _structured
+    cdef object _waiting
+    cdef list _done
+    cdef readonly Py_ssize_t held_bytes
+
+    cpdef bint has_room(self) noexcept
+
+    @cython.locals(request=Request, fiber=Fiber)
+    cpdef Request start(self, bytearray received)
+
+    @cython.locals(request=Request, fiber=Fiber, missed=list)
+    cpdef list answer(self, bytearray unsent)
+    cdef bint _takes(self, Request request) noexcept

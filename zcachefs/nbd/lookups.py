@@ -1,0 +1,89 @@
+"""A connection's short reads, tried in the cache side by side and with no task of their own."""
+
+from __future__ import annotations
+
+import trio
+
+from zcachefs.concurrency.blocking import WouldBlock
+from zcachefs.concurrency.fibers import Fiber
+from zcachefs.concurrency.lingering import begin_slice, linger
+from zcachefs.concurrency.offload import loop_fibers
+from zcachefs.nbd.export import Export
+from zcachefs.nbd.messages import Request, reply_head, take_request
+
+_LONGEST_BYTES = 1 << 17
+_MOST_BYTES = 1 << 20
+_BYTES_A_LOOKUP = 1 << 13
+"""Counted for each beside its data, which also bounds their number."""
+
+
+class Lookups:
+    def __init__(self, export: Export, structured: bool) -> None:
+        self._blocks = export.blocks
+        self._size_bytes = export.size_bytes
+        self._structured = structured
+        self._fibers = loop_fibers()
+        self._waiting: trio.CancelScope | None = None
+        self._done: list[Fiber[tuple[Request, bytes | None]]] = []
+        self.held_bytes = 0
+        """By those that were started and not yet answered."""
+
+    def has_room(self) -> bool:
+        return self.held_bytes < _MOST_BYTES
+
+    def start(self, received: bytearray) -> Request | None:
+        """Take requests while there is room, up to the first that is not one, which it returns."""
+        while self.has_room() and (request := take_request(received)) is not None:
+            if not self._takes(request):
+                return request
+            request.keep = not self._blocks.is_scan(request.offset, request.length)
+            self.held_bytes += _BYTES_A_LOOKUP + request.length
+            fiber = self._fibers.start(self._look_up, (request,))
+            if fiber.is_done:
+                self._done.append(fiber)
+            else:
+                fiber.on_done = self._note_done
+        return None
+
+    def answer(self, unsent: bytearray) -> list[Request]:
+        """Those that are done. Returns the ones that need the origin."""
+        self._fibers.advance()
+        missed = []
+        for fiber in self._done:
+            request, data = fiber.result()
+            self.held_bytes -= _BYTES_A_LOOKUP + request.length
+            if data is None:
+                missed.append(request)
+            else:
+                unsent += reply_head(request, 0, self._structured)
+                unsent += data
+        self._done.clear()
+        return missed
+
+    async def wait(self, fd: int = -1) -> None:
+        """Until one is done, or that descriptor is readable."""
+        if self._done or linger(self._fibers, fd) or self._done:
+            return
+        with trio.CancelScope() as self._waiting:
+            await (trio.sleep_forever() if fd < 0 else trio.lowlevel.wait_readable(fd))
+        self._waiting = None
+        begin_slice()
+
+    def _takes(self, request: Request) -> bool:
+        return (
+            request.is_plain_read
+            and 0 < request.length <= _LONGEST_BYTES
+            and request.offset < self._size_bytes
+            and request.length <= self._size_bytes - request.offset
+        )
+
+    def _look_up(self, request: Request) -> tuple[Request, bytes | None]:
+        try:
+            return request, self._blocks.read(request.offset, request.length)
+        except WouldBlock:
+            return request, None
+
+    def _note_done(self, fiber: Fiber[tuple[Request, bytes | None]]) -> None:
+        self._done.append(fiber)
+        if self._waiting:
+            self._waiting.cancel()

@@ -1,0 +1,15 @@
+cimport cython
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+
+@cython.final
+cdef class Request:
+    cdef readonly bint is_sound, is_plain_read
+    cdef readonly uint16_t flags, kind
+    cdef readonly uint64_t cookie, offset
+    cdef readonly uint32_t length
+    cdef public bint keep
+
+
+cpdef Request take_request(bytearray received)
+cpdef bytes reply_head(Request request, uint32_t error, bint structured)

@@ -1,0 +1,3 @@
+from zcachefs.syscalls.read_queue import ReadQueue
+
+class ReadThreads(ReadQueue): ...
