@@ -4,6 +4,7 @@ Changes need the mutex. A method that raises `WouldBlock` can be repeated.
 """
 
 from array import array
+from collections.abc import Iterator
 
 from zcachefs.cache.chunks import Chunks
 from zcachefs.errors import DeviceError
@@ -51,7 +52,7 @@ class Contents:
         self._chunks = chunks
         self._budget = budget
         self._ids = ids
-        self._new_ids = chunks.new_ids()
+        self._new_ids: Iterator[int] | None = None
         self._next_id = 0
         """Kept over a `WouldBlock`, so that repeating a write does not break up the run of ids."""
         self._buffers: dict[int, bytearray] = {}
@@ -61,7 +62,6 @@ class Contents:
         """The key and the expiry of its record; and its version, while that is stored."""
 
     def read(self, offset: int, length: int) -> bytes:
-        """Takes no lock. Raises `DeviceError` only if the device has damaged a chunk."""
         end, chunk_bytes = min(offset + length, self.size_bytes), self._chunks.size_bytes
         if len(self._ids) > 1:
             self._read_ahead(offset, end)
@@ -180,6 +180,7 @@ class Contents:
         return data if isinstance(data, bytearray) else bytearray(data)
 
     def _store_chunk(self, index: int, data: memoryview) -> None:
+        self._new_ids = self._new_ids or self._chunks.new_ids()
         chunk_id = self._next_id = self._next_id or next(self._new_ids)
         self._chunks.write(chunk_id, data, self.head)
         self._next_id = 0

@@ -59,7 +59,6 @@ class OpenFile:
         self._contents = Contents(self._chunks, table.budget, self._head(), entry.size_bytes, ids)
         if value:
             self._contents.keep_buffer(0, bytearray(value))
-        self.read = self._contents.read
         table.attach(self, folder, name)
 
     @property
@@ -83,6 +82,16 @@ class OpenFile:
         )
 
     # Contents
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Takes no lock. Raises `DeviceError` only if the device has damaged a chunk."""
+        return self._contents.read(offset, length)
+
+    def in_memory(self, most_bytes: int) -> bytes | None:
+        """All of them, if they are so short and need no read."""
+        contents = self._contents
+        is_at_hand = contents.size_bytes <= most_bytes and contents.fits_a_record
+        return contents.read(0, most_bytes) if is_at_hand else None
 
     def write(self, offset: int, data: bytes | memoryview) -> None:
         """Sets the modification time too. If it fails, the file will be absent once committed."""
@@ -132,7 +141,8 @@ class OpenFile:
             if self.version and self.folder and not self._is_stored(self.folder):
                 self.version = 0
                 self._contents.head = self._head()
-            self.commit()
+            if self.failure or not self.version:
+                self.commit()
 
     def release(self) -> None:
         """Let go. The last holder commits; if that raises `DeviceError`, the file is gone."""
@@ -240,7 +250,7 @@ class OpenFile:
         """An inode is left blank, so that its links outlast the change."""
         if folder.space == CHUNK_SPACE:
             self._keys.replace(
-                folder, self._keys.record(CHUNK_SPACE, name, bytes(8), flags=CHUNKED)
+                folder, self._keys.record(CHUNK_SPACE, name, bytes(8), 0, b"", CHUNKED)
             )
         else:
             self._keys.remove(folder.space, name)

@@ -7,7 +7,7 @@ from zcachefs.concurrency cimport blocking
 from zcachefs.cache.attributes cimport new_entry
 from zcachefs.cache.engine cimport Engine
 from zcachefs.concurrency.locks cimport Lock
-from zcachefs.policies.records cimport Hasher, Record
+from zcachefs.policies.records cimport Hasher, Record, new_record
 from zcachefs.policies.region.index cimport RegionIndex
 from zcachefs.policies.split cimport Split
 from zcachefs.zstorage.clock cimport Clock
@@ -37,5 +37,10 @@ cdef class Keys:
 
     @cython.locals(index=RegionIndex, key_hash=uint64_t, place=tuple)
     cpdef Py_ssize_t likely_bytes(self, uint32_t space, bytes name) except -1
+
+    @cython.locals(record=Record, key_hash=uint64_t)
+    cpdef Record record(
+        self, uint32_t space, bytes name, bytes value, uint64_t expires_ms=*, bytes meta=*, int flags=*
+    )
     cpdef replace(self, folder, Record record)
     cdef Record _chunked_head(self, uint32_t space, uint64_t key_hash, bytes name)

@@ -10,7 +10,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.concurrency import blocking
 from zcachefs.concurrency.locks import Lock
 from zcachefs.errors import DeviceError
-from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record
+from zcachefs.policies.records import CHUNK_SPACE, CHUNKED, Record, new_record
 from zcachefs.policies.region.index import MAX_REGION_BYTES
 from zcachefs.policies.region.manifests import ids_of, inode_of, name_of, value_bytes
 
@@ -110,16 +110,15 @@ class Keys:
         flags: int = 0,
     ) -> Record:
         """A file's, which may soon be replaced."""
-        record = Record(
-            space, self.hasher.hash(space, name), name, value, 0, expires_ms, meta, flags
-        )
+        key_hash = self.hasher.hash(space, name)
+        record = new_record(space, key_hash, name, value, expires_ms, meta, flags)
         record.provisional = True
         return record
 
     def link(self, folder: Folder, name: bytes, inode: int) -> None:
         found = self._chunked_head(CHUNK_SPACE, inode, name_of(inode))
         manifest = self.chunks.manifest(found.version if found else 0, [inode])
-        self.replace(folder, self.record(folder.space, name, manifest, flags=CHUNKED))
+        self.replace(folder, self.record(folder.space, name, manifest, 0, b"", CHUNKED))
 
     def note_hit(self, space: int, name: bytes) -> None:
         """For a request that was answered without `head`."""

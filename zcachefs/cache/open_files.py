@@ -96,8 +96,9 @@ class OpenFiles:
 
     def _load(self, folder: Folder, head: Record) -> OpenFile | None:
         """None if it has lost a part."""
-        with suppress(DeviceError):  # Reading must work even when nothing can be written.
-            self.budget.make_room()
+        if self.budget.free_bytes < 0:
+            with suppress(DeviceError):  # Reading must work even when nothing can be written.
+                self.budget.make_room()
         ids = ids_of(head)
         if ids and not self.keys.chunks.pin(ids):
             return None

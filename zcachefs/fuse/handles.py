@@ -4,7 +4,6 @@ import errno
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
-from weakref import WeakKeyDictionary
 
 import trio
 from pyfuse3 import FUSEError
@@ -36,8 +35,6 @@ class Holder:
         self._leased_bytes = 0
         self._for_good: set[Inode] = set()
         self._has_leases = trio.Event()
-        self._witnesses: WeakKeyDictionary[Inode, set[int]] = WeakKeyDictionary()
-        """The threads whose next request cannot have come by a trusted name."""
 
     async def entry(self, inode: Inode) -> Entry:
         if entry := inode.open_entry:
@@ -55,12 +52,12 @@ class Holder:
 
     async def open(self, inode: Inode, pid: int, *, use: bool) -> OpenFile:
         """For open(2): that others have it open does not keep a replaced or expired file alive."""
-        witnesses = self._witnesses.get(inode, ())
+        witnesses = inode.witnesses or ()
         file = await self._hold(inode, use, by_name=inode.is_trusted and pid not in witnesses)
         if file is None:
             raise self._gone(inode, pid)
-        if witnesses:
-            witnesses.discard(pid)
+        if inode.witnesses:
+            inode.witnesses.discard(pid)
         return file
 
     def adopt(self, inode: Inode, file: OpenFile) -> None:
@@ -152,7 +149,7 @@ class Holder:
 
     async def _end_lease(self, inode: Inode) -> None:
         if self._cancel_lease(inode):
-            self._witnesses.pop(inode, None)
+            inode.witnesses = None
             await self._drop(inode)
 
     async def _drop(self, inode: Inode) -> None:
@@ -180,12 +177,13 @@ class Holder:
 
     def _witness(self, inode: Inode, pid: int) -> None:
         if pid:  # A thread of another namespace has none.
-            self._witnesses.setdefault(inode, set()).add(pid)
+            inode.witnesses = inode.witnesses or set()
+            inode.witnesses.add(pid)
 
     def _gone(self, inode: Inode, pid: int) -> FUSEError:
         """The answer for an inode that was not found where `_place` says."""
         self._inodes.unsettle(inode.key, *(inode.other_names or ()))
-        if pid in self._witnesses.get(inode, ()):
+        if pid in (inode.witnesses or ()):
             return FUSEError(errno.ENOENT)
         self._witness(inode, pid)
         return FUSEError(errno.ESTALE)

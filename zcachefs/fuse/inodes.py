@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Iterator
-from dataclasses import dataclass
 from time import monotonic
 
 from pyfuse3 import FUSEError
@@ -21,19 +20,21 @@ Key = tuple[int, bytes]
 """A directory's id and a name."""
 
 
-@dataclass(slots=True, weakref_slot=True, eq=False)
 class Inode:
-    number: int
-    folder: Folder
-    name: bytes
-    """Of a file's names, only this one can be trusted."""
-    last_entry: Entry
-    lookups: int = 0
-    trusted_until: float = 0
-    file: OpenFile | None = None
-    holds: int = 0
-    """On that file."""
-    other_names: set[Key] | None = None
+    def __init__(self, number: int, folder: Folder, name: bytes, last_entry: Entry) -> None:
+        self.number = number
+        self.folder, self.name = folder, name
+        """Of a file's names, only this one can be trusted."""
+        self.last_entry = last_entry
+        self.lookups = 0
+        self.trusted_until = 0.0
+        self.file: OpenFile | None = None
+        self.holds = 0
+        """On that file."""
+        self.other_names: set[Key] | None = None
+        self.witnesses: set[int] | None = None
+        """The threads whose next request cannot have come by a trusted name."""
+        self.is_prefilled = False
 
     @property
     def key(self) -> Key:
@@ -94,7 +95,7 @@ class Inodes:
             return False
         return bool(entry.inode or known.last_entry.inode) or not known.has_name(folder, name)
 
-    def enter(self, folder: Folder, name: bytes, entry: Entry, *, is_named: bool = True) -> Inode:
+    def enter(self, folder: Folder, name: bytes, entry: Entry, is_named: bool = True) -> Inode:
         """Counts a lookup. Unless it `is_named`, the file has lost that name since."""
         number = number_of(entry)
         if (inode := self._by_number.get(number)) is None:
@@ -121,7 +122,7 @@ class Inodes:
             if inode and was_first:
                 inode.folder, inode.name = new
             if inode:
-                self._name(inode, *new, is_first=False)
+                self._name(inode, new[0], new[1], is_first=False)
 
     def unname(self, folder: Folder, name: bytes) -> Inode | None:
         """It no longer leads to the inode that this returns. From any thread."""
@@ -166,7 +167,7 @@ class Inodes:
         keys = inode.key, *(inode.other_names or ())
         return [key for key in keys if self._by_name.get(key) is inode]
 
-    def _name(self, inode: Inode, folder: Folder, name: bytes, *, is_first: bool) -> None:
+    def _name(self, inode: Inode, folder: Folder, name: bytes, is_first: bool) -> None:
         self._by_name[folder.id, name] = inode
         if not inode.has_name(folder, name):
             others = inode.other_names = inode.other_names or set()

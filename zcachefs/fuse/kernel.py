@@ -28,6 +28,7 @@ _CLOCK_TICK_SECONDS = 0.02
 """The kernel rounds timeouts up."""
 _MOST_INODES = 40_000
 _MOST_ABSENT = 8192
+_MOST_PREFILLED_BYTES = 1 << 15
 _TRIM_BATCH = 512
 _PAUSE_SECONDS = 0.001
 
@@ -38,6 +39,7 @@ class KernelCache:
     def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
         self._namespace = namespace
         self._inodes = inodes
+        self._chunk_bytes = namespace.chunk_bytes
         self._trusted: set[int] = set()
         self._trusted_before: set[int] = set()
         """Between them, every file whose attributes the kernel may still believe."""
@@ -73,7 +75,7 @@ class KernelCache:
         reply.entry_timeout = reply.attr_timeout = _DIRECTORY_SECONDS
         return reply
 
-    def of_file(self, inode: Inode, entry: Entry, *, trusts: bool = False) -> EntryAttributes:
+    def of_file(self, inode: Inode, entry: Entry, trusts: bool = False) -> EntryAttributes:
         """With `trusts`, the kernel may follow the inode's name without asking."""
         reply = self._reply(inode.number, entry.attributes, entry.size_bytes)
         reply.st_nlink = entry.links
@@ -115,6 +117,19 @@ class KernelCache:
         else:
             self._node_id.value = 0
         return reply
+
+    def prefill(self, inode: Inode) -> None:
+        """At an open, hand the kernel a small file's contents, which saves the first read its trip.
+
+        Only for its sole holder: another's read could have locked a page, and be waiting for us.
+        """
+        if inode.holds == 1 and inode.file and not inode.is_prefilled:
+            inode.is_prefilled = True
+            if contents := inode.file.in_memory(_MOST_PREFILLED_BYTES):
+                try:  # noqa: SIM105
+                    pyfuse3.notify_store(inode.number, 0, contents)
+                except OSError:
+                    pass  # It will ask.
 
     @property
     def is_crowded(self) -> bool:
@@ -181,7 +196,7 @@ class KernelCache:
         reply.st_uid = attributes.uid
         reply.st_gid = attributes.gid
         reply.st_size = size_bytes
-        reply.st_blksize = self._namespace.chunk_bytes
+        reply.st_blksize = self._chunk_bytes
         reply.st_blocks = (size_bytes + 511) // 512
         reply.st_rdev = attributes.rdev
         reply.st_atime_ns = attributes.atime_ns

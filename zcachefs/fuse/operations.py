@@ -21,6 +21,7 @@ from zcachefs.fuse.privileges import SET_ID, Writer
 _KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 _DIRECT_WRITES_ARE_COHERENT = _KERNEL >= (6, 6)
 """Such writes save a copy and a round trip each; before 6.6 they left readers' pages stale."""
+_CHANGES = os.O_ACCMODE | os.O_TRUNC
 
 
 @dataclass(slots=True)
@@ -57,6 +58,8 @@ class Operations(MetadataOperations):
     @guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         node = self._inodes[inode]
+        if not flags & _CHANGES:
+            return await self._open_for_reading(node, flags, ctx)
         reads = flags & os.O_ACCMODE != os.O_WRONLY
         file = await self.holder.open(node, ctx.pid, use=reads and not flags & os.O_TRUNC)
         try:
@@ -113,6 +116,17 @@ class Operations(MetadataOperations):
             if not handle.file.version:
                 self.kernel.distrust(handle.inode.number)
 
+    async def _open_for_reading(self, node: Inode, flags: int, ctx: RequestContext) -> FileInfo:
+        file = await self.holder.open(node, ctx.pid, use=True)
+        if file.refused:
+            await self.holder.let_go(node)
+            raise FUSEError(errno.ENOENT)
+        if not flags & os.O_DIRECT:
+            self.kernel.prefill(node)
+        number = self._new_handle()
+        self._handles[number] = Handle(node, file)
+        return self._for_reading(number)
+
     async def _opened(
         self, node: Inode, file: OpenFile, flags: int, ctx: RequestContext
     ) -> FileInfo:
@@ -122,8 +136,6 @@ class Operations(MetadataOperations):
         self._handles[number] = Handle(node, file, Writer.of(ctx) if is_direct else None)
         if write_only and not file.size_bytes and self._namespace.engine.admission:
             await call(file.seek_admission)
-        if flags & os.O_ACCMODE == os.O_RDONLY:
-            return self._for_reading(number)
         return FileInfo(number, direct_io=is_direct)
 
     async def _commit(self, handle: Handle) -> None:

@@ -34,7 +34,7 @@ class Session:
         self._operations.kernel.start()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._answer, stop)
-            nursery.start_soon(self._operations.holder.end_leases)
+            nursery.start_soon(self._end_leases)
             try:
                 await stop.wait()
             finally:
@@ -52,6 +52,9 @@ class Session:
 
     def close(self) -> None:
         pyfuse3.close(unmount=True)
+
+    async def _end_leases(self) -> None:
+        await self._operations.holder.end_leases()  # To trio, a compiled coroutine is no task.
 
     async def _answer(self, stop: trio.Event) -> None:
         with trio.CancelScope(shield=True):  # A request that was taken must be answered.

@@ -19,14 +19,17 @@ cdef class RegionStore:
     cdef readonly object chunk_bytes, max_manifest_bytes, open_inodes, fetching
     cdef ZStorage _storage
     cdef object _env, _wholes, _eviction, _upkeep, _reclaiming, _saving
+    cdef dict _kept
     cdef bint _by_recency
 
     @cython.locals(record=Record)
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use=*)
     cpdef Record peek(self, uint32_t space, uint64_t key_hash, bytes name)
+    cpdef Record record_of(self, uint32_t space, uint64_t key_hash)
     cpdef use(self, uint32_t space, uint64_t key_hash)
     cpdef bint put(self, Record record) except -1
     cpdef bint remove(self, uint32_t space, uint64_t key_hash, bytes name, version) except -1
 
     @cython.locals(usage=Usage, buffer=WriteBuffer, place=tuple)
-    cpdef Record record_of(self, uint32_t space, uint64_t key_hash)
+    cdef Record _read(self, uint32_t space, uint64_t key_hash, bint again)
+    cdef _keep(self, tuple place, Record record)

@@ -29,6 +29,7 @@ _BYTES_A_REGION = 480
 """What a region costs in Python objects, here and in the zMap."""
 _GHOSTS_AN_OBJECT = 2.75
 _LISTING_BATCH = 64
+_MOST_KEPT, _LARGEST_KEPT_BYTES = 16, 32 * KIB
 _CHUNKED = CHUNKED
 """Compiled, a C constant."""
 
@@ -44,6 +45,7 @@ class RegionStore:
             Reuse(storage.capacity_bytes, 2 * self.chunk_bytes, ghosts)
         )
         self.max_manifest_bytes = min(storage.zones.capacity // 2, 1000 * KIB)
+        self._kept: dict[tuple[int, int], Record] = {}
         self._wholes = Wholes(env, index, self.record_of)
         self.fetching = Fetching(storage, index, self.record_of)
         self.open_inodes = self._wholes.open_inodes
@@ -57,7 +59,7 @@ class RegionStore:
     # Keys
 
     def get(self, space: int, key_hash: int, name: bytes, use: bool = True) -> Record | None:
-        record = self.record_of(space, key_hash)
+        record = self._read(space, key_hash, not use)
         if record is None or record.name != name:
             if use:
                 self.index.miss(space, key_hash)
@@ -92,6 +94,10 @@ class RegionStore:
             self.remove(space, key_hash, b"", 0)
 
     def record_of(self, space: int, key_hash: int) -> Record | None:
+        return self._read(space, key_hash, False)
+
+    def _read(self, space: int, key_hash: int, again: bool) -> Record | None:
+        """With `again` it is likely to be wanted in a moment, as an open follows a `stat`."""
         storage = self._storage
         place = self.index.locate(space, key_hash)
         while place:
@@ -101,9 +107,13 @@ class RegionStore:
                     return record
             if region_id == STAGING and (record := self.placement.staged(space, key_hash)):
                 return record
+            if self._kept and not again and (record := self._kept.pop((region_id, offset), None)):
+                return record
             data = storage.read(region_id, offset, size)
             if data is not None:
                 if record := decode_record(data, storage.salt, region_id, offset):
+                    if again and size <= _LARGEST_KEPT_BYTES:
+                        self._keep((region_id, offset), record)
                     return record
                 storage.report_damage(region_id, offset)
             with self._env.lock:
@@ -213,6 +223,12 @@ class RegionStore:
             for record, offset, _ in lending.with_lent(self.index, records_in(self._env, region))
         )
         return self.index.usages[region.id].entries - sound
+
+    def _keep(self, place: tuple[int, int], record: Record) -> None:
+        """What lies at a place never changes."""
+        if len(self._kept) >= _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        self._kept[place] = record
 
     def _give_up(self, space: int, key_hash: int) -> None:
         """Journalled, since the fault may pass, and a later `put` will see nothing to replace."""
