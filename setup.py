@@ -28,7 +28,7 @@ def kernels():
             types.exists() and "cdef" not in types.read_text() and types.with_suffix(".py").exists()
         )
         extension.optional = extension.name in OPTIONAL
-        extension.extra_compile_args += ["-Og" if is_untyped else "-O1", "-g0"]
+        extension.extra_compile_args += ["-Og" if is_untyped else "-O1", "-g0", "-fno-plt"]
     return extensions
 
 

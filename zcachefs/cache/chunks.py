@@ -6,10 +6,10 @@ place ends in zeros.
 """
 
 import errno
-import io
 from collections.abc import Collection, Iterable, Iterator
 from itertools import accumulate
 
+from zcachefs.cache.assembly import Assembly
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.read_ahead import ReadAhead
 from zcachefs.concurrency.fibers import gather
@@ -86,23 +86,23 @@ class Chunks:
     def assemble(self, record: Record) -> bytes | None:
         """The whole value, or None if a part is gone."""
         ids, size_bytes = manifests.ids_of(record), manifests.value_bytes(record)
-        if not self._store.index.holds_chunks(ids):
+        if len(ids) * self.size_bytes < size_bytes or not self._store.index.holds_chunks(ids):
             return None
-        value = io.BytesIO(bytes(size_bytes))  # Which takes its memory over, and gives it back.
+        assembly = Assembly(size_bytes, self.size_bytes)
 
         def fill(numbered: tuple[int, list[Place]]) -> bool:
             first, stretch = numbered
             for index, chunk in enumerate(self._fetching.read(stretch), first):
                 if chunk is None:
                     return False
-                value.write(chunk[: max(size_bytes - value.seek(index * self.size_bytes), 0)])
+                assembly.put(index, chunk)
             return True
 
-        stretches = list(self._fetching.stretches(ids))
+        stretches = self._fetching.stretches(ids)
         firsts = accumulate(map(len, stretches), initial=0)
         most_reads = _IN_FLIGHT_BYTES // self._fetching.stretch_bytes
         is_whole = all(gather(fill, list(zip(firsts, stretches, strict=False)), most_reads))
-        return value.getvalue() if is_whole else None
+        return assembly.value if is_whole else None
 
     def pin(self, ids: Collection[int]) -> bool:
         """All, or if one is gone, none."""

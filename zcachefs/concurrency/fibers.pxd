@@ -9,7 +9,7 @@ cdef class Scheduler
 
 cdef class Fiber:
     cdef Scheduler scheduler
-    cdef object function, arguments, value, error, greenlet, memory_owner
+    cdef object function, arguments, value, error, switch, memory_owner
     cdef Gathering gathering
     cdef list waiters
     cdef Read read
@@ -33,7 +33,7 @@ cdef class Gathering:
 
 
 cdef class Scheduler:
-    cdef object new, woken, hub, on_first_read
+    cdef object new, woken, hub, switch_to_hub, on_first_read
     cdef list idle_greenlets
     cdef ReadQueue queue
     cdef Py_ssize_t fiber_count, unsent_count

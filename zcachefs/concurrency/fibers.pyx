@@ -38,15 +38,15 @@ def serve():
             fiber.error = error
         fiber.function = fiber.arguments = None
         fiber.is_done = True
-        hub, fiber = fiber.scheduler.hub, None
-        hub.switch()
+        switch_to_hub, fiber = fiber.scheduler.switch_to_hub, None
+        switch_to_hub()
 
 
 cdef class Fiber:
     cdef int suspend(self) except -1:
         if self.gathering is not None:
             self.gathering.widen(self.scheduler)
-        self.scheduler.hub.switch()
+        self.scheduler.switch_to_hub()
         return 0
 
     cpdef result(self):
@@ -143,6 +143,8 @@ cdef class Scheduler:
 
     cdef bint run_ready(self) except -1:
         cdef bint has_ended = False
+        if (self.woken or self.new) and (hub := getcurrent()) is not self.hub:
+            self.hub, self.switch_to_hub = hub, hub.switch
         while self.woken or self.new:
             has_ended |= self.resume((self.woken or self.new).popleft())
             if self.unsent_count >= BATCH_READS:
@@ -151,13 +153,12 @@ cdef class Scheduler:
 
     cdef bint resume(self, Fiber fiber) except -1:
         """True if it ends, and somebody was waiting to be told."""
-        if fiber.greenlet is None:
-            fiber.greenlet = self.idle_greenlets.pop() if self.idle_greenlets else greenlet(serve)
-        self.hub = getcurrent()
+        if fiber.switch is None:
+            fiber.switch = self.idle_greenlets.pop() if self.idle_greenlets else greenlet(serve).switch
         cdef int before = ban(fiber.ban)
         enter(<void*>fiber)
         try:
-            fiber.greenlet.switch()
+            fiber.switch()
         finally:
             enter(NULL)
             fiber.ban = ban(before)
@@ -165,8 +166,8 @@ cdef class Scheduler:
             return False
         self.fiber_count -= 1
         if len(self.idle_greenlets) < MOST_IDLE_GREENLETS:
-            self.idle_greenlets.append(fiber.greenlet)
-        fiber.greenlet = None
+            self.idle_greenlets.append(fiber.switch)
+        fiber.switch = None
         if fiber.waiters is not None:
             self.woken.extend(fiber.waiters)
         on_done, fiber.on_done = fiber.on_done, None

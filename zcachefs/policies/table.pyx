@@ -70,7 +70,7 @@ cdef class SortedTable:
         # One request asks about its key several times. For the next key, if one space has most of
         # the table, each guess from the distance comes far nearer, and touches little memory.
         for _ in range(GUESSES):
-            if leaf.first_space != space or leaf[1].first_space != space:
+            if not leaf.first_space == space == leaf[1].first_space or middle + 1 == self.leaf_count:
                 break
             if key_hash < leaf.first_hash:
                 high = middle

@@ -6,12 +6,13 @@ a drive refuses, and a drive is never sent what it would refuse. A back end only
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
 
 from zcachefs.errors import DeviceError, device_error
+from zcachefs.zstorage.reading import Reader
 
 PAGE_BYTES = 4096
 """Every write is a whole number of pages, whatever the drive's block size."""
@@ -76,8 +77,8 @@ class Device(ABC):
             if zone.condition in (Condition.OPEN, Condition.CLOSED)
         }
         """The zones that are partly written, each of which takes one of `max_active`."""
-        self.read_at: Callable[[int, int], bytes | memoryview] = self._read
-        """The back end's own read, for a caller that has checked the range and the result."""
+        self.reader: Reader | None = None
+        """The back end's own, if any, for a caller that checks the range and the result."""
         self.is_direct = True
         """No page cache lies between."""
         self.is_sparse = False

@@ -54,8 +54,7 @@ class Medium:
             self.is_direct = direct or self.is_block_device
             if self.is_direct:
                 self._bypass_page_cache()
-            self._reader = Reader(self.fd, self.is_direct)
-            self.view = self._reader.read
+            self.reader = Reader(self.fd, self.is_direct)
         except BaseException:
             os.close(self.fd)
             raise
@@ -65,7 +64,7 @@ class Medium:
         return os.lseek(self.fd, 0, os.SEEK_END)
 
     def read(self, position: int, length: int) -> bytes:
-        return bytes(self.view(position, length))
+        return bytes(self.reader.read(position, length))
 
     def write(self, position: int, data: Bytes) -> None:
         if self.is_direct:
@@ -128,7 +127,7 @@ class Medium:
         if self.fd < 0:
             return
         self._writeback.close()
-        self._reader.close()
+        self.reader.close()
         fd, self.fd = self.fd, -1
         if os.getpid() == self._owner_pid:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A child may still hold a copy of the descriptor.
@@ -160,7 +159,7 @@ class MediumDevice(Device):
     def __init__(self, medium: Medium, geometry: Geometry, zones: list[Zone]) -> None:
         super().__init__(medium.path, geometry, zones)
         self._medium = medium
-        self.read_at = medium.view
+        self.reader = medium.reader
         self.is_direct = medium.is_direct
         self.owner_uid = os.fstat(medium.fd).st_uid
 

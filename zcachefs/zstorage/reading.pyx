@@ -20,6 +20,8 @@ cdef enum:
     SECTOR = 512
     PAGE = 4096
     BRIEF_BYTES = 16384  # Copied sooner than the GIL could be given up and taken back.
+    SCRATCH_BYTES = 12288
+    MOST_SPARE_SCRATCH = 64
     STREAM_BYTES = 262144  # From this length on, the kernel may read ahead if it sees fit.
 
 
@@ -48,12 +50,9 @@ cdef Py_ssize_t fetch(int fd, char* memory, int64_t position, Py_ssize_t length,
 
 
 cdef class Reader:
-    cdef int fd, stream_fd
-    cdef Py_ssize_t block_bytes
-    cdef bint can_ask
-
     def __init__(self, int fd, bint direct):
         self.block_bytes, self.can_ask = SECTOR * direct, not direct
+        self.spare_scratch = []
         self.fd = self.stream_fd = reopened(fd, direct)
         if not direct:
             self.stream_fd = reopened(fd, False)
@@ -66,7 +65,7 @@ cdef class Reader:
         for fd in fds:
             os.close(fd)
 
-    def read(self, int64_t position, Py_ssize_t length):
+    cpdef read(self, int64_t position, Py_ssize_t length):
         if self.block_bytes:
             return self.read_aligned(position, length)
         cdef bytes data = PyBytes_FromStringAndSize(NULL, length)
@@ -93,7 +92,12 @@ cdef class Reader:
     cdef read_aligned(self, int64_t position, Py_ssize_t length):
         cdef Py_ssize_t block = self.block_bytes, lead = position % block
         cdef Py_ssize_t size = (lead + length + block - 1) // block * block
-        cdef bytes data = PyBytes_FromStringAndSize(NULL, size + block)
+        cdef bint is_brief = size + block <= SCRATCH_BYTES
+        cdef bytes data
+        if is_brief and self.spare_scratch:
+            data = self.spare_scratch.pop()
+        else:
+            data = PyBytes_FromStringAndSize(NULL, max(size + block, <int>SCRATCH_BYTES))
         cdef char* memory = PyBytes_AS_STRING(data)
         cdef Py_ssize_t start = -<uintptr_t>memory % <size_t>block
         try:
@@ -104,6 +108,9 @@ cdef class Reader:
             self.block_bytes = PAGE  # A file does not tell what it takes.
             return self.read_aligned(position, length)
         start, length = start + lead, max(min(done - lead, length), 0)
-        if length <= BRIEF_BYTES:
-            return PyBytes_FromStringAndSize(memory + start, length)
-        return memoryview(data)[start : start + length]
+        if not is_brief:
+            return memoryview(data)[start : start + length]
+        copy = PyBytes_FromStringAndSize(memory + start, length)
+        if len(self.spare_scratch) < MOST_SPARE_SCRATCH:
+            self.spare_scratch.append(data)
+        return copy

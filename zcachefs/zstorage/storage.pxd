@@ -4,6 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from zcachefs.zstorage.counters cimport Counters
+from zcachefs.zstorage.reading cimport Reader
 from zcachefs.zstorage.zmap cimport Region
 
 
@@ -15,7 +16,7 @@ cdef class ZStorage:
     cdef public object new_region_id
     cdef public uint64_t tick
     cdef dict _regions
-    cdef object _read_at
+    cdef Reader _reader
     cdef int64_t _zone_size
 
     cpdef bytes read(self, region_id, int64_t offset, int64_t length)

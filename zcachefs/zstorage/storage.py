@@ -55,7 +55,7 @@ class ZStorage:
         self.journal = Journal(self.zones, superblock, self.sequence, clock)
         self.streams: dict[tuple[int, int], Stream] = {}
         self.new_region_id: Callable[[], int] = count(1).__next__
-        self._regions, self._read_at = self.zmap.by_id, device.read_at
+        self._regions, self._reader = self.zmap.by_id, device.reader
         self._zone_size = device.geometry.zone_size
         self.tick = 0
         """Bytes ever appended: the clock by which the age of a region is told."""
@@ -89,7 +89,10 @@ class ZStorage:
                 break
             position = region.zone * self._zone_size + region.offset + offset
             try:
-                data = self._read_at(position, length)
+                if self._reader is not None:
+                    data = self._reader.read(position, length)
+                else:
+                    data = self.device.read(region.zone, region.offset + offset, length)
                 if len(data) != length:
                     raise OSError("the device ends early")
             except OSError as error:

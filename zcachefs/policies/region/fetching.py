@@ -1,7 +1,6 @@
 """Reads chunks: those that lie side by side at one go, and with no copy."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 from zcachefs.policies.records import CHUNK_SPACE, Record
 from zcachefs.policies.region.buffer import chunk_in
@@ -19,12 +18,12 @@ _DIRECT_STRETCH_BYTES, _CACHED_STRETCH_BYTES = 300 * KIB, 1100 * KIB
 for a stream, and fetch what follows."""
 
 
-class Place(NamedTuple):
-    chunk_id: int
-    region_id: int
-    """0 unless the chunk is on the device alone."""
-    offset: int
-    end: int
+class Place:
+    def __init__(self, chunk_id: int, region_id: int = 0, offset: int = 0, end: int = 0) -> None:
+        self.chunk_id = chunk_id
+        self.region_id = region_id
+        """0 unless the chunk is on the device alone."""
+        self.offset, self.end = offset, end
 
 
 class Fetching:
@@ -39,40 +38,40 @@ class Fetching:
         is_direct = storage.device.is_direct
         self.stretch_bytes = _DIRECT_STRETCH_BYTES if is_direct else _CACHED_STRETCH_BYTES
 
-    def stretches(self, ids: Iterable[int]) -> Iterator[list[Place]]:
+    def stretches(self, ids: Iterable[int]) -> list[list[Place]]:
         """The chunks in their order, cut where one read will not do."""
-        stretch: list[Place] = []
-        for place in map(self._place_of, ids):
-            if stretch and not self._continues(stretch, place):
-                yield stretch
-                stretch = []
-            stretch.append(place)
-        if stretch:
-            yield stretch
+        stretches: list[list[Place]] = []
+        for chunk_id in ids:
+            place = self._place_of(chunk_id)
+            if stretches and self._continues(stretches[-1][0], stretches[-1][-1], place):
+                stretches[-1].append(place)
+            else:
+                stretches.append([place])
+        return stretches
 
     def read(self, stretch: list[Place]) -> list[Chunk | None]:
         """None for a chunk that is gone or damaged. They may have moved since."""
-        region_id, start, salt = stretch[0].region_id, stretch[0].offset, self._storage.salt
-        data = region_id and self._storage.view(region_id, start, stretch[-1].end - start)
+        first, last, salt, chunks = stretch[0], stretch[-1], self._storage.salt, []
+        data = self._storage.view(first.region_id, first.offset, last.end - first.offset)
         view = memoryview(data or b"")
-        return [
-            chunk_in(view[offset - start : end - start], salt, region_id, offset, chunk_id)
-            or self._looked_up(chunk_id)
-            for chunk_id, _, offset, end in stretch
-        ]
+        for place in stretch:
+            its_view = view[place.offset - first.offset : place.end - first.offset]
+            chunk = chunk_in(its_view, salt, place.region_id, place.offset, place.chunk_id)
+            chunks.append(chunk or self._looked_up(place.chunk_id))
+        return chunks
 
     def _place_of(self, chunk_id: int) -> Place:
         if place := self._index.locate(CHUNK_SPACE, chunk_id):
             usage, region_id, offset, size = place
             if not (usage.buffers and offset >= usage.buffers[0].base):
                 return Place(chunk_id, region_id, offset, offset + size)
-        return Place(chunk_id, 0, 0, 0)
+        return Place(chunk_id)
 
-    def _continues(self, stretch: list[Place], place: Place) -> bool:
+    def _continues(self, first: Place, last: Place, place: Place) -> bool:
         return (
-            place.region_id == stretch[0].region_id != 0
-            and 0 <= place.offset - stretch[-1].end <= _WIDEST_GAP_BYTES
-            and place.end - stretch[0].offset <= self.stretch_bytes
+            place.region_id == first.region_id != 0
+            and 0 <= place.offset - last.end <= _WIDEST_GAP_BYTES
+            and place.end - first.offset <= self.stretch_bytes
         )
 
     def _looked_up(self, chunk_id: int) -> Chunk | None:
