@@ -34,6 +34,7 @@ cdef class Keys:
 
     @cython.locals(head=Record)
     cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)
+    cpdef prefetch(self, uint32_t space, list names)
 
     @cython.locals(index=RegionIndex, key_hash=uint64_t, place=tuple)
     cpdef Py_ssize_t likely_bytes(self, uint32_t space, bytes name) except -1

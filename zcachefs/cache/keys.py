@@ -86,6 +86,10 @@ class Keys:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
 
+    def prefetch(self, space: int, names: list[bytes]) -> None:
+        for name in names:
+            self._engine.large.prefetch(space, self.hasher.hash(space, name))
+
     def likely_bytes(self, space: int, name: bytes) -> int:
         """Of its record, by the index alone; for a chunked value, more than any record has."""
         index, key_hash = self._engine.large.index, self.hasher.hash(space, name)

@@ -22,6 +22,7 @@ cdef class Values:
     cdef readonly uint64_t lags
     cdef readonly Keys _keys
     cdef dict _open_files
+    cdef bint _is_direct
     cdef readonly object _files
     cdef readonly Counters _counters
 

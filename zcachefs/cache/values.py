@@ -1,6 +1,6 @@
 """The part of the `Namespace` that reads and writes whole values, and counts that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from zcachefs.cache.attributes import MAX_TTL_MS
@@ -37,6 +37,7 @@ class Values:
         self.chunk_bytes = self._keys.chunks.size_bytes
         self.read_latency, self.write_latency = Latency(), Latency()
         self.threads = Threads()
+        self._is_direct = engine.storage.device.is_direct
         self.mutex = self._keys.mutex
         """Hold it to make a read and the writes that follow one atomic step, across all fronts."""
         self.change_listeners: list[ChangeListener] = []
@@ -66,9 +67,10 @@ class Values:
         self, folder: Folder, names: list[bytes], most_bytes: int = _ANY_SIZE
     ) -> list[Record | None]:
         """As `get` of each, with the reads in flight together."""
-        self.engine.require_open()
         space = folder.space
-        records = gather(lambda name: self._timed_lookup(space, name, most_bytes), names)
+        records = self._gather(
+            lambda name: self._timed_lookup(space, name, most_bytes), space, names
+        )
         misses = sum([record is None for record in records])
         self._counters.misses += misses
         self._counters.hits += len(records) - misses
@@ -86,6 +88,10 @@ class Values:
         """As `get`, for a front's own purposes: it is not counted."""
         self.engine.require_open()
         return self._keys.whole(folder.space, name, most_bytes)
+
+    def peek_each(self, folder: Folder, names: list[bytes], most_bytes: int) -> list[Record | None]:
+        space = folder.space
+        return self._gather(lambda name: self._keys.whole(space, name, most_bytes), space, names)
 
     def set(
         self,
@@ -162,6 +168,14 @@ class Values:
         """For a front that learns of it from `stat`: it counts, and eviction learns from it."""
         self._counters.misses += 1
         self._keys.note_miss(folder.space, name)
+
+    def _gather(
+        self, look_up: Callable[[bytes], Record | None], space: int, names: list[bytes]
+    ) -> list[Record | None]:
+        self.engine.require_open()
+        if not self._is_direct:  # Most are then in the page cache, which a lookup tries first.
+            return gather(look_up, names)
+        return gather(look_up, names, send_ahead=lambda some: self._keys.prefetch(space, some))
 
     def _timed_lookup(self, space: int, name: bytes, most_bytes: int) -> Record | None:
         started_ns = self.read_latency.start()

@@ -36,11 +36,15 @@ class Scheduler:
 
 def scheduler() -> Scheduler: ...
 def gather(
-    function: Callable[[_Item], _Result], items: list[_Item], most_fibers: int = 128
+    function: Callable[[_Item], _Result],
+    items: list[_Item],
+    most_fibers: int = 128,
+    send_ahead: Callable[[list[_Item]], object] | None = None,
 ) -> list[_Result]:
     """As `map`, with the reads in flight together. The function must not wait for the mutex.
 
-    An error is raised once the calls that had begun are over.
+    `send_ahead` is given the next `most_fibers` items, and sends the reads that it can foresee, which
+    then cost no fiber of their own. An error is raised once the calls that had begun are over.
     """
 
 def is_on_a_loop() -> bool:

@@ -24,6 +24,7 @@ from zcachefs.syscalls import read_queues
 cdef enum:
     MOST_IDLE_GREENLETS = 128
     CROWDED = 256  # With so many fibers, a `gather` gets no more.
+    MOST_SENT_AHEAD = 1024
     BATCH_READS = 16  # So many go to the device at once, which works while we find the next.
 
 
@@ -42,9 +43,13 @@ def serve():
         switch_to_hub()
 
 
+cdef class Request:
+    pass
+
+
 cdef class Fiber:
-    cdef int suspend(self) except -1:
-        if self.gathering is not None:
+    cdef int suspend(self, bint widens) except -1:
+        if widens and self.gathering is not None:
             self.gathering.widen(self.scheduler)
         self.scheduler.switch_to_hub()
         return 0
@@ -52,7 +57,7 @@ cdef class Fiber:
     cpdef result(self):
         if not self.is_done:
             self.waiters = [*(self.waiters or ()), <Fiber>current_fiber()]
-            (<Fiber>current_fiber()).suspend()
+            (<Fiber>current_fiber()).suspend(True)
         if self.error is None:
             return self.value
         try:
@@ -83,6 +88,8 @@ cdef class Gathering:
         try:
             while (at := self.next) < len(self.items):
                 self.next += 1
+                if self.send_ahead is not None and at % self.most_fibers == 0:
+                    self.send_ahead(self.items[at : at + self.most_fibers])
                 self.results[at] = self.function(self.items[at])
         except BaseException as error:
             self.next = len(self.items)
@@ -97,6 +104,7 @@ cdef class Gathering:
 cdef class Scheduler:
     def __init__(self):
         self.new, self.woken, self.idle_greenlets, self.requests_fd = deque(), deque(), [], -1
+        self.sent_ahead = {}
 
     @property
     def fd(self):
@@ -106,7 +114,7 @@ cdef class Scheduler:
         self.is_attached, self.on_first_read = True, on_first_read
 
     def detach(self):
-        while self.fiber_count:
+        while self.fiber_count or self.read_count:
             self.advance(True)
         self.is_attached, self.on_first_read, self.queue = False, None, None
 
@@ -132,13 +140,18 @@ cdef class Scheduler:
         """True if a read has come. Its fiber goes before any new one, so few are ever made."""
         cdef Py_ssize_t before = self.read_count
         cdef Read* done
+        cdef Request request
         if wait or self.queue.unsent.first != NULL:
             self.queue.submit(wait)
         self.unsent_count = 0
         while (done := self.queue.take()) != NULL:
             self.read_count -= 1
-            self.woken.append(<Fiber>done.owner)
-            Py_DECREF(<Fiber>done.owner)
+            request = <Request>done.owner
+            Py_DECREF(request)
+            request.is_done = True
+            if request.waiter is not None:
+                self.woken.append(request.waiter)
+                request.waiter = None
         return self.read_count < before
 
     cdef bint run_ready(self) except -1:
@@ -147,8 +160,6 @@ cdef class Scheduler:
             self.hub, self.switch_to_hub = hub, hub.switch
         while self.woken or self.new:
             has_ended |= self.resume((self.woken or self.new).popleft())
-            if self.unsent_count >= BATCH_READS:
-                self.exchange(False)
         return has_ended
 
     cdef bint resume(self, Fiber fiber) except -1:
@@ -165,6 +176,8 @@ cdef class Scheduler:
         if not fiber.is_done:
             return False
         self.fiber_count -= 1
+        if self.sent_ahead and (not self.fiber_count or len(self.sent_ahead) > MOST_SENT_AHEAD):
+            self.sent_ahead.clear()
         if len(self.idle_greenlets) < MOST_IDLE_GREENLETS:
             self.idle_greenlets.append(fiber.switch)
         fiber.switch = None
@@ -181,6 +194,8 @@ cdef class Scheduler:
         while not fiber.is_done:
             self.advance(True)
         if self.queue is not None and not (self.is_attached or self.fiber_count):
+            while self.read_count:  # Sent ahead, and then not wanted.
+                self.advance(True)
             queue, self.queue = self.queue, None
             read_queues.give_back(queue)
         return fiber.result()
@@ -193,20 +208,24 @@ cpdef Scheduler scheduler():
     return found
 
 
-cpdef list gather(function, list items, Py_ssize_t most_fibers=128):
+cpdef list gather(function, list items, Py_ssize_t most_fibers=128, send_ahead=None):
     cdef Scheduler own
     if len(items) < 2:
         return [function(item) for item in items]
     if current_fiber() == NULL:
         own = scheduler()
-        return own.finish(own.add(gather, (function, items, most_fibers), banned()))
+        return own.finish(own.add(gather_on_fiber, (function, items, most_fibers, send_ahead), banned()))
+    return gather_on_fiber(function, items, most_fibers, send_ahead)
+
+
+def gather_on_fiber(function, list items, Py_ssize_t most_fibers, send_ahead):
     cdef Gathering gathering = Gathering.__new__(Gathering)
     gathering.function, gathering.items, gathering.results = function, items, [None] * len(items)
-    gathering.fiber_count, gathering.most_fibers = 1, most_fibers
+    gathering.fiber_count, gathering.most_fibers, gathering.send_ahead = 1, most_fibers, send_ahead
     gathering.work()
     if gathering.fiber_count:
         gathering.waiter = <Fiber>current_fiber()
-        gathering.waiter.suspend()
+        gathering.waiter.suspend(True)
     if gathering.error is None:
         return gathering.results
     try:
@@ -234,15 +253,26 @@ cdef bint can_suspend() except -1:
     return own.queue is not None
 
 
-cdef ssize_t read(int fd, void* memory, size_t length, int64_t position, owner) except? -1:
-    cdef Fiber fiber = <Fiber>current_fiber()
-    cdef Scheduler own = fiber.scheduler
-    fiber.read = Read(fd, memory, length, position, 0, <void*>fiber, NULL)
-    fiber.memory_owner = owner
-    Py_INCREF(fiber)  # The queue's, so that the kernel never writes to memory that was freed.
-    push(&own.queue.unsent, &fiber.read)
+cdef int send(Request request) except -1:
+    cdef Scheduler own = (<Fiber>current_fiber()).scheduler
+    request.is_done, request.read.owner = False, <void*>request
+    Py_INCREF(request)  # The queue's, so that the kernel never writes to memory that was freed.
+    push(&own.queue.unsent, &request.read)
     own.read_count += 1
     own.unsent_count += 1
-    fiber.suspend()
-    fiber.memory_owner = None
-    return fiber.read.result
+    if own.unsent_count >= BATCH_READS:
+        own.exchange(False)
+    return 0
+
+
+cdef int wait_for(Request request, bint widens) except -1:
+    if not request.is_done:
+        request.waiter = <Fiber>current_fiber()
+        request.waiter.suspend(widens)
+    return 0
+
+
+cdef dict sent_ahead():
+    if current_fiber() == NULL or banned() & BAN_SUSPENDING:
+        return None
+    return (<Fiber>current_fiber()).scheduler.sent_ahead

@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from zcachefs.cache.values cimport Values
-from zcachefs.concurrency.fibers cimport gather
+from zcachefs.nbd.messages cimport Request
 
 cpdef bytes key_of(block)
 cpdef blocks_of(int64_t offset, int64_t length)
@@ -19,5 +19,8 @@ cdef class Blocks:
     @cython.locals(run=int64_t)
     cpdef bint is_scan(self, int64_t offset, int64_t length) except -1
 
+    @cython.locals(keys=list, ends=list, found=list, records=list, request=Request)
+    cpdef list read(self, list requests)
+
     @cython.locals(parts=list, start=Py_ssize_t)
-    cpdef bytes read(self, int64_t offset, int64_t length)
+    cdef bytes _data_of(self, Request request, list records)

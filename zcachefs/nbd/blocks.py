@@ -3,7 +3,7 @@
 from zcachefs.cache import Record
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.values import Values
-from zcachefs.concurrency.fibers import gather
+from zcachefs.nbd.messages import Request
 
 BLOCK_BYTES = 4096
 
@@ -37,13 +37,25 @@ class Blocks:
     def peek(self, block: int) -> Record | None:
         return self._cache.peek(self._folder, key_of(block), BLOCK_BYTES)
 
-    def read(self, offset: int, length: int) -> bytes | None:
-        """None unless it is all cached."""
+    def read(self, requests: list[Request]) -> list[bytes | None]:
+        """None for a request unless all of it is cached."""
+        keys, ends, found, first = [], [], [], 0
+        for request in requests:
+            for block in blocks_of(request.offset, request.length):
+                keys.append(key_of(block))
+            ends.append(len(keys))
+        records = self._cache.peek_each(self._folder, keys, BLOCK_BYTES)
+        for request, end in zip(requests, ends, strict=True):
+            found.append(self._data_of(request, records[first:end]))
+            first = end
+        return found
+
+    def _data_of(self, request: Request, records: list[Record | None]) -> bytes | None:
         parts = []
-        for record in gather(self.peek, list(blocks_of(offset, length))):
+        for record in records:
             if record is None:
                 return None
             parts.append(record.value)
         self._cache.count_lookups(hits=len(parts))
-        start = offset % BLOCK_BYTES
-        return b"".join(parts)[start : start + length]
+        start = request.offset % BLOCK_BYTES
+        return b"".join(parts)[start : start + request.length]

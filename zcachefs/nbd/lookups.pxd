@@ -22,7 +22,7 @@ cdef class Lookups:
 
     cpdef bint has_room(self) noexcept
 
-    @cython.locals(request=Request, fiber=Fiber)
+    @cython.locals(request=Request, other=Request, fiber=Fiber, batch=list)
     cpdef Request start(self, bytearray received)
 
     @cython.locals(request=Request, fiber=Fiber, missed=list)

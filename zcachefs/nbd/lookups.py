@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import repeat
+
 import trio
 
 from zcachefs.concurrency.blocking import WouldBlock
@@ -10,6 +13,8 @@ from zcachefs.concurrency.lingering import begin_slice, linger
 from zcachefs.concurrency.offload import loop_fibers
 from zcachefs.nbd.export import Export
 from zcachefs.nbd.messages import Request, reply_head, take_request
+
+_Answers = Iterable[tuple[Request, bytes | None]]
 
 _LONGEST_BYTES = 1 << 17
 _MOST_BYTES = 1 << 20
@@ -24,7 +29,7 @@ class Lookups:
         self._structured = structured
         self._fibers = loop_fibers()
         self._waiting: trio.CancelScope | None = None
-        self._done: list[Fiber[tuple[Request, bytes | None]]] = []
+        self._done: list[Fiber[_Answers]] = []
         self.held_bytes = 0
         """By those that were started and not yet answered."""
 
@@ -33,30 +38,34 @@ class Lookups:
 
     def start(self, received: bytearray) -> Request | None:
         """Take requests while there is room, up to the first that is not one, which it returns."""
-        while self.has_room() and (request := take_request(received)) is not None:
-            if not self._takes(request):
-                return request
-            request.keep = not self._blocks.is_scan(request.offset, request.length)
-            self.held_bytes += _BYTES_A_LOOKUP + request.length
-            fiber = self._fibers.start(self._look_up, (request,))
+        batch, other = [], None
+        while other is None and self.has_room() and (request := take_request(received)) is not None:
+            if self._takes(request):
+                request.keep = not self._blocks.is_scan(request.offset, request.length)
+                self.held_bytes += _BYTES_A_LOOKUP + request.length
+                batch.append(request)
+            else:
+                other = request
+        if batch:
+            fiber = self._fibers.start(self._look_up, (batch,))
             if fiber.is_done:
                 self._done.append(fiber)
             else:
                 fiber.on_done = self._note_done
-        return None
+        return other
 
     def answer(self, unsent: bytearray) -> list[Request]:
         """Those that are done. Returns the ones that need the origin."""
         self._fibers.advance()
         missed = []
         for fiber in self._done:
-            request, data = fiber.result()
-            self.held_bytes -= _BYTES_A_LOOKUP + request.length
-            if data is None:
-                missed.append(request)
-            else:
-                unsent += reply_head(request, 0, self._structured)
-                unsent += data
+            for request, data in fiber.result():
+                self.held_bytes -= _BYTES_A_LOOKUP + request.length
+                if data is None:
+                    missed.append(request)
+                else:
+                    unsent += reply_head(request, 0, self._structured)
+                    unsent += data
         self._done.clear()
         return missed
 
@@ -77,13 +86,13 @@ class Lookups:
             and request.length <= self._size_bytes - request.offset
         )
 
-    def _look_up(self, request: Request) -> tuple[Request, bytes | None]:
+    def _look_up(self, batch: list[Request]) -> _Answers:
         try:
-            return request, self._blocks.read(request.offset, request.length)
+            return zip(batch, self._blocks.read(batch), strict=True)
         except WouldBlock:
-            return request, None
+            return zip(batch, repeat(None))
 
-    def _note_done(self, fiber: Fiber[tuple[Request, bytes | None]]) -> None:
+    def _note_done(self, fiber: Fiber[_Answers]) -> None:
         self._done.append(fiber)
         if self._waiting:
             self._waiting.cancel()

@@ -1,12 +1,22 @@
 from libc.stdint cimport int64_t
 
+from zcachefs.concurrency.fibers cimport Request
+
+
+cdef class Aligned(Request):
+    cdef Py_ssize_t lead, length
+    cdef object tag
+
 
 cdef class Reader:
     cdef int fd, stream_fd
     cdef Py_ssize_t block_bytes
     cdef bint can_ask
-    cdef list spare_scratch
+    cdef list spares
 
-    cpdef read(self, int64_t position, Py_ssize_t length)
+    cpdef read(self, int64_t position, Py_ssize_t length, tag=*)
+    cpdef send_ahead(self, int64_t position, Py_ssize_t length, tag)
     cdef Py_ssize_t read_cached(self, int fd, char* memory, int64_t position, Py_ssize_t length) noexcept
-    cdef read_aligned(self, int64_t position, Py_ssize_t length)
+    cdef read_directly(self, int64_t position, Py_ssize_t length, tag)
+    cdef Aligned aligned(self, int64_t position, Py_ssize_t length)
+    cdef wanted_of(self, Aligned request)

@@ -3,5 +3,7 @@ class Reader:
 
     def __init__(self, fd: int, direct: bool) -> None: ...
     def close(self) -> None: ...
-    def read(self, position: int, length: int) -> bytes | memoryview:
+    def read(self, position: int, length: int, tag: object = None) -> bytes | memoryview:
         """Any range; short only where the medium ends. A view, where that saves a long copy."""
+    def send_ahead(self, position: int, length: int, tag: object) -> None:
+        """On a fiber, begin a short direct read, for a `read` that gives the very same tag."""

@@ -9,6 +9,7 @@ from posix.unistd cimport pread
 
 from zcachefs.concurrency cimport fibers
 from zcachefs.concurrency.blocking cimport about_to_wait
+from zcachefs.syscalls.read_queue cimport Read
 
 import os
 
@@ -20,8 +21,9 @@ cdef enum:
     SECTOR = 512
     PAGE = 4096
     BRIEF_BYTES = 16384  # Copied sooner than the GIL could be given up and taken back.
-    SCRATCH_BYTES = 12288
-    MOST_SPARE_SCRATCH = 64
+    SCRATCH_BYTES = 8192
+    AHEAD_BYTES = 16384
+    MOST_SPARES = 128
     STREAM_BYTES = 262144  # From this length on, the kernel may read ahead if it sees fit.
 
 
@@ -33,26 +35,32 @@ cdef int reopened(int fd, bint direct) except -1:
         return os.dup(fd)
 
 
-cdef Py_ssize_t fetch(int fd, char* memory, int64_t position, Py_ssize_t length, owner) except -1:
-    cdef ssize_t done = -errno.EINTR
-    while done == -errno.EINTR:
+cdef Py_ssize_t fetch(Request request) except -1:
+    cdef Read* read = &request.read
+    read.result = -errno.EINTR
+    while read.result == -errno.EINTR:
         if fibers.can_suspend():
-            done = fibers.read(fd, memory, length, position, owner)
-            if done != -errno.EAGAIN:  # Which is the queue's trouble, and not the device's.
+            fibers.send(request)
+            fibers.wait_for(request, True)
+            if read.result != -errno.EAGAIN:  # Which is the queue's trouble, and not the device's.
                 continue
         about_to_wait()
         with nogil:
-            done = pread(fd, memory, length, position)
-            done = -errno.errno if done < 0 else done
-    if done < 0:
-        raise OSError(-done, os.strerror(-done))
-    return done
+            read.result = pread(read.fd, read.memory, read.length, read.position)
+            read.result = -errno.errno if read.result < 0 else read.result
+    if read.result < 0:
+        raise OSError(-read.result, os.strerror(-read.result))
+    return read.result
+
+
+cdef class Aligned(Request):
+    """A direct read of whole blocks, of which `length` bytes after the first `lead` are wanted."""
 
 
 cdef class Reader:
     def __init__(self, int fd, bint direct):
         self.block_bytes, self.can_ask = SECTOR * direct, not direct
-        self.spare_scratch = []
+        self.spares = []
         self.fd = self.stream_fd = reopened(fd, direct)
         if not direct:
             self.stream_fd = reopened(fd, False)
@@ -65,18 +73,28 @@ cdef class Reader:
         for fd in fds:
             os.close(fd)
 
-    cpdef read(self, int64_t position, Py_ssize_t length):
+    cpdef read(self, int64_t position, Py_ssize_t length, tag=None):
         if self.block_bytes:
-            return self.read_aligned(position, length)
+            return self.read_directly(position, length, tag)
         cdef bytes data = PyBytes_FromStringAndSize(NULL, length)
         cdef char* memory = PyBytes_AS_STRING(data)
         cdef int fd = self.fd if length < STREAM_BYTES else self.stream_fd
         cdef Py_ssize_t done = self.read_cached(fd, memory, position, length) if self.can_ask else 0
+        cdef Request request
         while done < length:
-            if not (more := fetch(fd, memory + done, position + done, length - done, data)):
+            request = Request.__new__(Request)
+            request.memory = data
+            request.read = Read(fd, memory + done, length - done, position + done, 0, NULL, NULL)
+            if not fetch(request):
                 return data[:done]
-            done += more
+            done += request.read.result
         return data
+
+    cpdef send_ahead(self, int64_t position, Py_ssize_t length, tag):
+        if self.block_bytes and length <= AHEAD_BYTES and fibers.can_suspend():
+            request = fibers.sent_ahead()[position] = self.aligned(position, length)
+            request.tag = tag
+            fibers.send(request)
 
     cdef Py_ssize_t read_cached(self, int fd, char* memory, int64_t position, Py_ssize_t length) noexcept:
         cdef iovec vector = iovec(memory, length)
@@ -89,28 +107,45 @@ cdef class Reader:
         self.can_ask = done >= 0 or errno.errno != errno.EOPNOTSUPP
         return max(done, 0)
 
-    cdef read_aligned(self, int64_t position, Py_ssize_t length):
-        cdef Py_ssize_t block = self.block_bytes, lead = position % block
-        cdef Py_ssize_t size = (lead + length + block - 1) // block * block
-        cdef bint is_brief = size + block <= SCRATCH_BYTES
-        cdef bytes data
-        if is_brief and self.spare_scratch:
-            data = self.spare_scratch.pop()
-        else:
-            data = PyBytes_FromStringAndSize(NULL, max(size + block, <int>SCRATCH_BYTES))
-        cdef char* memory = PyBytes_AS_STRING(data)
-        cdef Py_ssize_t start = -<uintptr_t>memory % <size_t>block
+    cdef read_directly(self, int64_t position, Py_ssize_t length, tag):
+        cdef dict sent = fibers.sent_ahead()
+        cdef Aligned request = sent.pop(position, None) if sent else None
+        if request is not None and request.tag is tag and request.length == length:
+            fibers.wait_for(request, False)
+            if request.read.result >= 0:
+                return self.wanted_of(request)
+        request = self.aligned(position, length)
+        cdef bint may_be_too_fine = self.block_bytes < PAGE
         try:
-            done = fetch(self.fd, memory + start, position - lead, size, data)
+            fetch(request)
         except OSError as error:
-            if error.errno != errno.EINVAL or block == PAGE:
+            if error.errno != errno.EINVAL or not may_be_too_fine:
                 raise
             self.block_bytes = PAGE  # A file does not tell what it takes.
-            return self.read_aligned(position, length)
-        start, length = start + lead, max(min(done - lead, length), 0)
-        if not is_brief:
-            return memoryview(data)[start : start + length]
-        copy = PyBytes_FromStringAndSize(memory + start, length)
-        if len(self.spare_scratch) < MOST_SPARE_SCRATCH:
-            self.spare_scratch.append(data)
-        return copy
+            return self.read_directly(position, length, None)
+        return self.wanted_of(request)
+
+    cdef Aligned aligned(self, int64_t position, Py_ssize_t length):
+        cdef Py_ssize_t block = self.block_bytes, lead = position % block
+        cdef Py_ssize_t size = (lead + length + block - 1) // block * block
+        cdef Aligned request
+        if size + block <= SCRATCH_BYTES and self.spares:
+            request = self.spares.pop()
+        else:
+            request = Aligned.__new__(Aligned)
+            request.memory = PyBytes_FromStringAndSize(NULL, max(size + block, <int>SCRATCH_BYTES))
+        cdef char* memory = PyBytes_AS_STRING(request.memory)
+        memory += -<uintptr_t>memory % <size_t>block
+        request.read = Read(self.fd, memory, size, position - lead, 0, NULL, NULL)
+        request.lead, request.length, request.tag = lead, length, None
+        return request
+
+    cdef wanted_of(self, Aligned request):
+        cdef char* first = <char*>request.read.memory + request.lead
+        cdef Py_ssize_t length = max(min(request.read.result - request.lead, request.length), 0)
+        if len(request.memory) > SCRATCH_BYTES:
+            return memoryview(request.memory)[first - PyBytes_AS_STRING(request.memory) :][:length]
+        data = PyBytes_FromStringAndSize(first, length)
+        if len(self.spares) < MOST_SPARES:
+            self.spares.append(request)
+        return data

@@ -23,3 +23,6 @@ cdef class ZStorage:
 
     @cython.locals(position=int64_t, counters=Counters, region=Region)
     cpdef view(self, region_id, int64_t offset, int64_t length)
+
+    @cython.locals(position=int64_t, region=Region)
+    cpdef prefetch(self, region_id, int64_t offset, int64_t length)

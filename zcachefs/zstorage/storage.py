@@ -90,7 +90,7 @@ class ZStorage:
             position = region.zone * self._zone_size + region.offset + offset
             try:
                 if self._reader is not None:
-                    data = self._reader.read(position, length)
+                    data = self._reader.read(position, length, region)
                 else:
                     data = self.device.read(region.zone, region.offset + offset, length)
                 if len(data) != length:
@@ -107,6 +107,13 @@ class ZStorage:
             if self._regions.get(region_id) is region:
                 return data
         return None
+
+    def prefetch(self, region_id: int, offset: int, length: int) -> None:
+        """A hint that this thread will `read` just that. It helps within a `gather`."""
+        if self._reader is not None and (region := self._regions.get(region_id)) is not None:
+            position = region.zone * self._zone_size + region.offset + offset
+            if offset + length <= region.length:
+                self._reader.send_ahead(position, length, region)
 
     def report_damage(self, region_id: int, offset: int) -> None:
         """For an owner to call when what `read` gave fails its checksum."""

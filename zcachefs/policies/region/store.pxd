@@ -26,6 +26,9 @@ cdef class RegionStore:
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use=*)
     cpdef Record peek(self, uint32_t space, uint64_t key_hash, bytes name)
     cpdef Record record_of(self, uint32_t space, uint64_t key_hash)
+
+    @cython.locals(place=tuple)
+    cpdef prefetch(self, uint32_t space, uint64_t key_hash)
     cpdef use(self, uint32_t space, uint64_t key_hash)
     cpdef bint put(self, Record record) except -1
     cpdef bint remove(self, uint32_t space, uint64_t key_hash, bytes name, version) except -1

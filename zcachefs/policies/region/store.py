@@ -93,6 +93,11 @@ class RegionStore:
         for key_hash in self._hashes(space):
             self.remove(space, key_hash, b"", 0)
 
+    def prefetch(self, space: int, key_hash: int) -> None:
+        """The index says which bytes a `get` will need."""
+        if place := self.index.locate(space, key_hash):
+            self._storage.prefetch(place[1], place[2], place[3])
+
     def record_of(self, space: int, key_hash: int) -> Record | None:
         return self._read(space, key_hash, False)
 
