@@ -5,6 +5,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.rig import VARIANTS, Rig
 from tests.running import Services
+from zcachefs.syscalls import read_queues
+from zcachefs.syscalls.read_threads import ReadThreads
+from zcachefs.syscalls.uring import Uring
 
 settings.register_profile(
     "seeded",
@@ -67,6 +70,15 @@ def runtime_directory(tmp_path_factory, monkeypatch):
     directory = tmp_path_factory.mktemp("run")
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(directory))
     return directory
+
+
+@pytest.fixture(params=[Uring, ReadThreads], ids=lambda kind: kind.KIND)
+def read_queue(request, monkeypatch):
+    """Each kind in turn, for this process."""
+    read_queues.close_spares()
+    monkeypatch.setattr(read_queues, "_KINDS", [request.param])
+    yield request.param.KIND
+    read_queues.close_spares()
 
 
 @pytest.fixture

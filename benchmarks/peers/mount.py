@@ -1,4 +1,4 @@
-"""The mount beside bindfs and a pyfuse3 file system that keeps a dict. Cold reads need root."""
+"""The mount beside bindfs, and pyfuse3 with a dict or with nothing. Cold reads need root."""
 
 import os
 import sys
@@ -30,6 +30,7 @@ def _mounted(folder: Path, name: str, *flags: str) -> Iterator[Mount]:
         "zcachefs": [COMMAND, "mount", "--foreground", "--size=2G", *flags, folder / "c"],
         "bindfs": ["bindfs", "-f", folder / "backing"],
         "dict": [sys.executable, "-m", "benchmarks.peers.dictfs"],
+        "nothing": [sys.executable, "-m", "benchmarks.peers.emptyfs"],
     }
     for each in ("backing", name):
         (folder / each).mkdir(exist_ok=True)
@@ -95,7 +96,7 @@ def small() -> None:
         with _mounts(folder, "1M", "zcachefs", "dict", "bindfs") as mounts:
             _compare("Mount, 256 B files, create", "a second", mounts, _create)
             _compare("Mount, 256 B files, cold read", "a second", mounts, cold)
-        seconds: dict[str, list[Round]] = {"zcachefs": [], "bindfs": []}
+        seconds: dict[str, list[Round]] = {"zcachefs": [], "bindfs": [], "nothing": []}
         firsts = {name: partial(first, name) for name in seconds}
         contest("Mount, 256 B files, first read after a remount", "a second", firsts)
         again = {name: rounds.__getitem__ for name, rounds in seconds.items()}

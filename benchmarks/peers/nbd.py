@@ -61,11 +61,16 @@ def compare() -> None:
 
 
 def direct() -> None:
-    with scratch() as folder, running(*_ours(folder, "--direct")) as server:
+    """nbdkit's null plugin reads nothing, which shows the most that fio's client can take."""
+    with scratch() as folder, ExitStack() as stack:
+        ours = stack.enter_context(running(*_ours(folder, "--direct")))
+        null = "nbdkit", "-fr", "-U", folder / "null", "null", "160M"
+        theirs = stack.enter_context(running(*null, ready=folder / "null"))
         _warm(folder / "zcachefs", folder / "origin")
         contenders: dict[str, Contender] = {
-            "zcachefs": partial(_turn, folder / "zcachefs", server.pid),
+            "zcachefs": partial(_turn, folder / "zcachefs", ours.pid),
             "fio on the image": lambda _: random_reads(folder / "c", _DEPTH),
+            "nbdkit, reading nothing": partial(_turn, folder / "null", theirs.pid),
         }
         contest("NBD, warm 4 KiB random reads, depth 16, direct I/O", "a second", contenders)
 

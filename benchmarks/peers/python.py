@@ -10,9 +10,11 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+from crc32c import crc32c
+
 from benchmarks.harness import recache, resident_mib, scratch, uncache
 from benchmarks.peers.fio import fio
-from benchmarks.peers.turns import ROUNDS, Round, contest, timed
+from benchmarks.peers.turns import ROUNDS, Contender, Round, contest, timed
 from zcachefs import Cache
 from zcachefs.text.units import MIB
 
@@ -120,9 +122,23 @@ def _large(direct: bool) -> None:
         uncache(folder / "c")
         return timed(one, range(count))
 
+    def bare(number: int) -> Round:
+        """The least that a get must do, on fio's file. The comparison is the benchmark's."""
+
+        def one(at: int) -> None:
+            data = file.read(MIB)
+            assert (crc32c(data), data) == expected[at]
+
+        with open(folder / f"fio{number}", "rb", 0) as file:
+            expected = [(crc32c(data), data) for data in iter(partial(file.read, MIB), b"")]
+            file.seek(0)
+            uncache(folder / f"fio{number}")
+            return timed(one, range(count))
+
     how = ", direct I/O" * direct
     with scratch() as folder, Cache(folder / "c", size="2G", ram="16M", direct=direct) as cache:
-        for title, ours, mode in (("set, synced", write, "write"), ("get, cold", read, "read")):
-            contest(
-                f"Python, 1 MiB {title}{how}", "MiB/s", {"region": ours, "fio": partial(peer, mode)}
-            )
+        writers: dict[str, Contender] = {"region": write, "fio": partial(peer, "write")}
+        contest(f"Python, 1 MiB set, synced{how}", "MiB/s", writers)
+        readers: dict[str, Contender] = {"region": read, "fio": partial(peer, "read")}
+        readers |= {} if direct else {"a bare read and checksum": bare}
+        contest(f"Python, 1 MiB get, cold{how}", "MiB/s", readers)

@@ -4,10 +4,10 @@ from itertools import count
 
 import pytest
 
-from tests.rig import DIRECTORY, GEOMETRY, VARIANTS, value_of
-from zcachefs.policies.hierarchical import sets
+from tests.queues import depths
+from tests.rig import DIRECTORY, VARIANTS, value_of
+from zcachefs import Cache
 from zcachefs.text.units import MIB
-from zcachefs.zstorage.device import PAGE_BYTES
 
 TINY = [each for each in VARIANTS if each.policy != "region"]
 FIFO = [each for each in TINY if each.policy != "hierarchical"]
@@ -82,19 +82,11 @@ def test_it_follows_evictions_and_a_crash(rig):
 
 
 @pytest.mark.parametrize("variant", [each for each in TINY if each not in FIFO], ids=str)
-def test_the_pass_asks_ahead_for_the_scattered_pages_of_sets(rig, monkeypatch):
-    rig.churn(4 * MIB, 200)
-    rig.restart()
-    storage, asked, was_asked = rig.engine.storage, set(), []
-    read_page = sets.read_page
-
-    def reading(_, region_id, index):
-        region = storage.zmap.get(region_id)
-        position = region.zone * GEOMETRY.zone_size + region.offset + index * PAGE_BYTES
-        was_asked.append((position, PAGE_BYTES) in asked)
-        return read_page(storage, region_id, index)
-
-    monkeypatch.setattr(storage.device, "prefetch", lambda *place: asked.add(place))
-    monkeypatch.setattr(sets, "read_page", reading)
-    rig.cache.list_from(rig.cache.root, 0, 1)
-    assert sum(was_asked) > 0.8 * len(was_asked) > 0
+def test_the_pass_reads_the_scattered_pages_of_sets_together(tmp_path, variant):
+    made = {"size": "16M", "policy": variant.policy, "options": variant.options}
+    with Cache(tmp_path / "c", ram="1M", **made) as cache:
+        for number in range(8000):
+            cache.set(b"%d" % number, bytes(400))
+    with Cache(tmp_path / "c", ram="1M", direct=True) as cache, depths() as seen:
+        assert cache._namespace.list_from(cache._namespace.root, 0, 1)[0]
+    assert max(seen) >= 15

@@ -43,8 +43,8 @@ def gather(
 ) -> list[_Result]:
     """As `map`, with the reads in flight together. The function must not wait for the mutex.
 
-    `send_ahead` is given the next `most_fibers` items, and sends the reads that it can foresee, which
-    then cost no fiber of their own. An error is raised once the calls that had begun are over.
+    `send_ahead` is given the next `most_fibers` items, and sends the reads that it can foresee,
+    which then cost no fiber of their own. An error is raised once the calls under way are over.
     """
 
 def is_on_a_loop() -> bool:
