@@ -15,7 +15,8 @@ from benchmarks.peers import batches
 from benchmarks.peers.batches import KEYS, VALUE_BYTES, key_of, value_of
 from benchmarks.peers.turns import ROUNDS, Contender, Round, Trouble, contest, timed
 
-RAM_MIB, BATCH, GET_BATCHES = 64, 100, 300
+RAM_MIB, BATCH, GET_BATCHES = 64, 100, 1000
+_KEPT_ONE_IN = 20
 
 
 class Server(NamedTuple):
@@ -74,11 +75,13 @@ def _get(server: Server, number: int) -> Round:
     ]
 
     def one(at: int) -> None:
-        replies.append(_exchange(connection, requests[at], b"END\r\n"))
+        reply = _exchange(connection, requests[at], b"END\r\n")
+        if at % _KEPT_ONE_IN == 0:  # To keep all would time the client's page faults.
+            replies.append(reply)
 
     with server.connect() as connection:
         result = timed(one, range(GET_BATCHES), BATCH, server.pid)
-    share = sum(map(_verified_hits, replies)) / (GET_BATCHES * BATCH)
+    share = sum(map(_verified_hits, replies)) / (len(replies) * BATCH)
     if share < 0.8:
         raise Trouble(f"it kept {share:.0%} of the keys")
     return result._replace(rate=result.rate * share)

@@ -7,6 +7,7 @@ from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 from zcachefs.policies.split cimport Split
 from zcachefs.zstorage.clock cimport Clock
+from zcachefs.zstorage.counters cimport Counters
 from zcachefs.zstorage.pending cimport Pending
 from zcachefs.zstorage.sequence cimport Sequence
 
@@ -14,7 +15,8 @@ cdef Py_ssize_t _MOST_PENDING_BYTES
 
 
 cdef class Engine:
-    cdef readonly object policy, run, counters, hasher, storage, journal, tree, stores
+    cdef readonly object policy, run, hasher, storage, journal, tree, stores
+    cdef readonly Counters counters
     cdef readonly Split keys
     cdef readonly object scheduler, admission, eviction_listeners, closed_because
     cdef readonly object large_share, file_ram_bytes, notes

@@ -96,8 +96,7 @@ class Engine:
     @property
     def departures(self) -> int:
         """Changes whenever something may have been evicted."""
-        departed = self.counters.departed
-        return self.counters.zone_resets + sum(departed.values()) - departed["refused"]
+        return self.counters.departures()
 
     def start(self) -> None:
         self._timed_at = self.clock.steady()

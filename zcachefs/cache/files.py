@@ -210,7 +210,8 @@ class OpenFile:
 
     def lose_home(self) -> None:
         self.folder = None
-        self._contents.head = self._head()
+        if self.holders:
+            self._contents.head = self._head()
 
     def _store(self, folder: Folder, name: bytes, attributes: Attributes, expires_ms: int) -> None:
         if self.refused:
@@ -292,7 +293,7 @@ class OpenFile:
 
     def _finish(self) -> None:
         """The chunks stay if the manifest does, and an inode if it has a name."""
-        head, orphan = self._contents.head, self.inode if not self.links else 0
+        head, orphan = self._contents.head, self.inode if self.inode and not self.links else 0
         self.holders = 0
         if self.folder:
             self._table.detach(self.folder.space, self.name)

@@ -43,7 +43,8 @@ cpdef bint is_slice_over() noexcept:
 
 
 cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None) except -1:
-    cdef int64_t started_ns = now_ns()
+    cdef int64_t started_ns = now_ns(), news_ns = started_ns, now
+    cdef Py_ssize_t read_count = fibers.read_count
     cdef pollfd wanted = pollfd(fd, POLLIN, 0)
     while True:
         if fibers.advance() or (fiber is not None and fiber.is_done):
@@ -52,5 +53,10 @@ cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None) except -1:
             poll(&wanted, 1, 0)
         if wanted.revents:
             return True
-        if now_ns() - started_ns >= has_spare_core * (DEVICE_NS if fibers.read_count else CLIENT_NS):
+        now = now_ns()
+        if read_count != fibers.read_count:
+            read_count, news_ns = fibers.read_count, now
+        if now - news_ns >= has_spare_core * (DEVICE_NS if read_count else CLIENT_NS):
+            return False
+        if now - started_ns >= SLICE_NS:
             return False

@@ -13,12 +13,15 @@ from zcachefs.concurrency.lingering import linger
 Args = TypeVarTuple("Args")
 Result = TypeVar("Result")
 
+_DEEP = 8
+"""With so many reads in flight, the device loses nothing while other tasks wait a moment."""
+
 
 async def call(function: Callable[[*Args], Result], *args: *Args) -> Result:
     """Call `function` here, on a fiber. If it must wait for more than reads, again on a thread."""
     fibers = loop_fibers()
     fiber = fibers.start(function, args)
-    if not fiber.is_done and fibers.requests_fd >= 0:
+    if not fiber.is_done and (fibers.requests_fd >= 0 or fibers.read_count >= _DEEP):
         linger(fibers, fibers.requests_fd, fiber)
     elif fibers.read_count:
         fibers.advance()

@@ -14,7 +14,7 @@ from zcachefs.memcached.parser import MOST_KEY_BYTES
 
 cdef enum:
     MOST_KEYS = 128
-    FRAME_BYTES = 72  # The most that a value's reply has beside its key and its data.
+    FRAME_BYTES = 72  # The most that a value's reply has beside its key and its data, with an END.
 
 cdef Py_ssize_t most_key_bytes = MOST_KEY_BYTES
 
@@ -52,19 +52,13 @@ cdef char* put_number(char* at, uint64_t number) noexcept:
     return at + 1 + sizeof(digits) - first
 
 
-cdef int add_value(bytearray out, bytes key, record, bint with_token) except -1:
+cdef char* put_value(char* at, bytes key, record, bint with_token) except NULL:
     cdef bytes value = record.value, meta = record.meta
-    cdef uint64_t flags = client_flags_of(meta) if meta else 0, token = 0
-    cdef Py_ssize_t size = len(out)
+    at = put_number(put(put(at, b"VALUE "), key), client_flags_of(meta) if meta else 0)
+    at = put_number(at, len(value))
     if with_token:
-        token = Item.of(record).token if meta else record.version
-    PyByteArray_Resize(out, size + len(key) + len(value) + FRAME_BYTES)
-    cdef char* at = put(put(PyByteArray_AS_STRING(out) + size, b"VALUE "), key)
-    at = put_number(put_number(at, flags), len(value))
-    if with_token:
-        at = put_number(at, token)
-    at = put(put(put(at, b"\r\n"), value), b"\r\n")
-    return PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
+        at = put_number(at, Item.of(record).token if meta else record.version)
+    return put(put(put(at, b"\r\n"), value), b"\r\n")
 
 
 cdef class Plain:
@@ -101,25 +95,36 @@ cdef class Plain:
             pending.popleft()
 
     cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes):
-        cdef list keys = self.next_keys(pending), words = pending[0][0]
+        cdef list keys = self.next_keys(pending)
         del keys[self.cache.count_within(self.cache.root, keys, most_bytes) :]
-        cdef bint with_token = <bytes>words[0] == b"gets"
-        for key, record in zip(keys, self.cache.get_each(self.cache.root, keys, 0)):
-            if self.answered == len(words) - 1:
-                self.end(pending, out)
+        cdef list records = self.cache.get_each(self.cache.root, keys, 0)
+        cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, number = 0
+        for key, record in zip(keys, records):
+            size += FRAME_BYTES + len(key) + (0 if record is None else len(record.value))
+        PyByteArray_Resize(out, size)
+        cdef char* at = PyByteArray_AS_STRING(out) + start
+        cdef list words
+        try:
+            while True:
                 words = pending[0][0]
                 with_token = <bytes>words[0] == b"gets"
-            if record is None:
-                pass
-            elif record.flags and not is_whole(record):
-                self.retrieval.open(key, record, with_token, out)
-                self.answered += 1
-                return
-            else:
-                add_value(out, key, record, with_token)
+                while self.answered < len(words) - 1 and number < len(keys):
+                    if (record := records[number]) is not None:
+                        if record.flags and not is_whole(record):
+                            break
+                        at = put_value(at, keys[number], record, with_token)
+                    self.answered, number = self.answered + 1, number + 1
+                if self.answered < len(words) - 1:
+                    break
+                at, self.answered = put(at, b"END\r\n"), 0
+                pending.popleft()
+                if number == len(keys):
+                    break
+        finally:
+            PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
+        if number < len(keys):
+            self.retrieval.open(keys[number], records[number], with_token, out)
             self.answered += 1
-        if self.answered == len(words) - 1:
-            self.end(pending, out)
 
     cdef list next_keys(self, pending):
         """Of the lookups at the front, with nothing between them that could change a value."""
@@ -131,8 +136,3 @@ cdef class Plain:
             keys += command[0][first : first + MOST_KEYS - len(keys)]
             first = 1
         return keys
-
-    cdef end(self, pending, bytearray out):
-        out += b"END\r\n"
-        pending.popleft()
-        self.answered = 0

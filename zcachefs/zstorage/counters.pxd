@@ -1,5 +1,6 @@
 # Types for compiling counters.py, which lies on the path of every request.
 
+cimport cython
 from libc.stdint cimport int64_t
 
 
@@ -8,3 +9,6 @@ cdef class Counters:
     cdef public int64_t device_bytes_read, zone_resets, read_errors, write_errors, checksum_errors
     cdef public double running_seconds
     cdef readonly dict written, departed
+
+    @cython.locals(count=int64_t, objects=int64_t)
+    cpdef int64_t departures(self) except? -1

@@ -23,6 +23,12 @@ class Counters:
         self.departed: dict[Departure, int] = dict.fromkeys(get_args(Departure), 0)
         """Objects, by why they left: `evicted` is a policy's choice, `dropped` is GC's."""
 
+    def departures(self) -> int:
+        count = self.zone_resets - self.departed["refused"]
+        for objects in self.departed.values():
+            count += objects
+        return count
+
     def as_dict(self) -> dict[str, Any]:
         numbers = {name: getattr(self, name) for name in _NUMBERS}
         return numbers | {"written": dict(self.written), "departed": dict(self.departed)}

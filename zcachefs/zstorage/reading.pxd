@@ -12,9 +12,10 @@ cdef class Reader:
     cdef int fd, stream_fd
     cdef Py_ssize_t block_bytes
     cdef bint can_ask
-    cdef list spares
+    cdef list spares, lent
 
-    cpdef read(self, int64_t position, Py_ssize_t length, tag=*)
+    cpdef read(self, int64_t position, Py_ssize_t length, tag=*, bint lends=*)
+    cdef bytes lendable(self, Py_ssize_t size)
     cpdef send_ahead(self, int64_t position, Py_ssize_t length, tag)
     cdef Py_ssize_t read_cached(self, int fd, char* memory, int64_t position, Py_ssize_t length) noexcept
     cdef read_directly(self, int64_t position, Py_ssize_t length, tag)

@@ -3,7 +3,13 @@ class Reader:
 
     def __init__(self, fd: int, direct: bool) -> None: ...
     def close(self) -> None: ...
-    def read(self, position: int, length: int, tag: object = None) -> bytes | memoryview:
-        """Any range; short only where the medium ends. A view, where that saves a long copy."""
+    def read(
+        self, position: int, length: int, tag: object = None, lends: bool = False
+    ) -> bytes | memoryview:
+        """Any range; short only where the medium ends.
+
+        A long one may be a view: under direct I/O, which saves a copy, or if it `lends`, which saves
+        new memory.
+        """
     def send_ahead(self, position: int, length: int, tag: object) -> None:
         """On a fiber, begin a short direct read, for a `read` that gives the very same tag."""

@@ -2,6 +2,8 @@
 """Reads from a descriptor: at once from the page cache, and otherwise by way of a fiber's queue."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cpython.list cimport PyList_GET_ITEM
+from cpython.object cimport PyObject
 from libc cimport errno
 from libc.stdint cimport int64_t, uintptr_t
 from posix.uio cimport iovec
@@ -17,12 +19,17 @@ cdef extern from "<sys/uio.h>" nogil:
     ssize_t preadv2(int fd, const iovec* vectors, int count, int64_t offset, int flags)
     enum: RWF_NOWAIT
 
+cdef extern from "Python.h":
+    Py_ssize_t Py_REFCNT(PyObject*)
+
 cdef enum:
     SECTOR = 512
     PAGE = 4096
     BRIEF_BYTES = 16384  # Copied sooner than the GIL could be given up and taken back.
     SCRATCH_BYTES = 8192
     AHEAD_BYTES = 16384
+    LENT_STEP_BYTES = 32768
+    MOST_LENT_BYTES = 3 << 20
     MOST_SPARES = 128
     STREAM_BYTES = 262144  # From this length on, the kernel may read ahead if it sees fit.
 
@@ -60,7 +67,7 @@ cdef class Aligned(Request):
 cdef class Reader:
     def __init__(self, int fd, bint direct):
         self.block_bytes, self.can_ask = SECTOR * direct, not direct
-        self.spares = []
+        self.spares, self.lent = [], []
         self.fd = self.stream_fd = reopened(fd, direct)
         if not direct:
             self.stream_fd = reopened(fd, False)
@@ -73,10 +80,11 @@ cdef class Reader:
         for fd in fds:
             os.close(fd)
 
-    cpdef read(self, int64_t position, Py_ssize_t length, tag=None):
+    cpdef read(self, int64_t position, Py_ssize_t length, tag=None, bint lends=False):
         if self.block_bytes:
             return self.read_directly(position, length, tag)
-        cdef bytes data = PyBytes_FromStringAndSize(NULL, length)
+        lends &= length > BRIEF_BYTES
+        cdef bytes data = self.lendable(length) if lends else PyBytes_FromStringAndSize(NULL, length)
         cdef char* memory = PyBytes_AS_STRING(data)
         cdef int fd = self.fd if length < STREAM_BYTES else self.stream_fd
         cdef Py_ssize_t done = self.read_cached(fd, memory, position, length) if self.can_ask else 0
@@ -86,8 +94,23 @@ cdef class Reader:
             request.memory = data
             request.read = Read(fd, memory + done, length - done, position + done, 0, NULL, NULL)
             if not fetch(request):
-                return data[:done]
+                break
             done += request.read.result
+        return memoryview(data)[:done] if lends else data if done == length else data[:done]
+
+    cdef bytes lendable(self, Py_ssize_t size):
+        """Memory that nobody has a view of any more. New memory would cost a fault for each page."""
+        cdef Py_ssize_t at, held_bytes = 0
+        for at in range(len(self.lent)):
+            if Py_REFCNT(PyList_GET_ITEM(self.lent, at)) == 1:
+                if size <= len(<bytes>self.lent[at]) < 2 * size + LENT_STEP_BYTES:
+                    return self.lent[at]
+            held_bytes += len(<bytes>self.lent[at])
+        cdef bytes data = PyBytes_FromStringAndSize(NULL, size + -size % <size_t>LENT_STEP_BYTES)
+        self.lent.append(data)
+        held_bytes += len(data)
+        while held_bytes > MOST_LENT_BYTES:
+            held_bytes -= len(self.lent.pop(0))
         return data
 
     cpdef send_ahead(self, int64_t position, Py_ssize_t length, tag):
@@ -133,7 +156,12 @@ cdef class Reader:
             request = self.spares.pop()
         else:
             request = Aligned.__new__(Aligned)
-            request.memory = PyBytes_FromStringAndSize(NULL, max(size + block, <int>SCRATCH_BYTES))
+            if size + block <= SCRATCH_BYTES:
+                request.memory = PyBytes_FromStringAndSize(NULL, SCRATCH_BYTES)
+            elif length <= BRIEF_BYTES:
+                request.memory = PyBytes_FromStringAndSize(NULL, size + block)
+            else:
+                request.memory = self.lendable(size + block)
         cdef char* memory = PyBytes_AS_STRING(request.memory)
         memory += -<uintptr_t>memory % <size_t>block
         request.read = Read(self.fd, memory, size, position - lead, 0, NULL, NULL)

@@ -20,9 +20,10 @@ cdef class ZStorage:
     cdef int64_t _zone_size
 
     cpdef bytes read(self, region_id, int64_t offset, int64_t length)
+    cpdef view(self, region_id, int64_t offset, int64_t length)
 
     @cython.locals(position=int64_t, counters=Counters, region=Region)
-    cpdef view(self, region_id, int64_t offset, int64_t length)
+    cdef _read(self, region_id, int64_t offset, int64_t length, bint lends)
 
     @cython.locals(position=int64_t, region=Region)
     cpdef prefetch(self, region_id, int64_t offset, int64_t length)

@@ -74,13 +74,17 @@ class ZStorage:
 
     def read(self, region_id: int, offset: int, length: int) -> bytes | None:
         """Bytes of a region, still to be verified; None if it is gone or the read fails."""
-        data = self.view(region_id, offset, length)
+        data = self._read(region_id, offset, length, False)
         return data if data is None or type(data) is bytes else bytes(data)
 
     def view(self, region_id: int, offset: int, length: int) -> bytes | memoryview | None:
-        """As `read`, but it saves a long direct read a copy.
+        """As `read`, but cheaper for a long one."""
+        return self._read(region_id, offset, length, True)
 
-        A zone is reset only after its regions are unmapped, so a region that is mapped the same
+    def _read(
+        self, region_id: int, offset: int, length: int, lends: bool
+    ) -> bytes | memoryview | None:
+        """A zone is reset only after its regions are unmapped, so a region that is mapped the same
         before and after the read was not reset under it.
         """
         counters = self.counters
@@ -90,7 +94,7 @@ class ZStorage:
             position = region.zone * self._zone_size + region.offset + offset
             try:
                 if self._reader is not None:
-                    data = self._reader.read(position, length, region)
+                    data = self._reader.read(position, length, region, lends)
                 else:
                     data = self.device.read(region.zone, region.offset + offset, length)
                 if len(data) != length:
