@@ -8,8 +8,8 @@ class Reader:
     ) -> bytes | memoryview:
         """Any range; short only where the medium ends.
 
-        A long one may be a view: under direct I/O, which saves a copy, or if it `lends`, which saves
-        new memory.
+        A long one may be a view: under direct I/O, which saves a copy, or if it `lends`, which
+        saves new memory.
         """
     def send_ahead(self, position: int, length: int, tag: object) -> None:
         """On a fiber, begin a short direct read, for a `read` that gives the very same tag."""
