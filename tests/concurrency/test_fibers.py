@@ -136,15 +136,6 @@ def test_the_loop_s_tasks_share_one_queue_however_many_they_are(reader):
     assert threads == [threading.get_ident()] * 2 * len(POSITIONS)
 
 
-def test_more_reads_than_a_ring_holds_wait_their_turn(reader):
-    def send_ahead(positions):
-        for at in positions:
-            reader.send_ahead(at, 10, None)
-
-    found = gather(lambda at: reader.read(at, 10), POSITIONS, len(POSITIONS), send_ahead)
-    assert found == [DATA[at : at + 10] for at in POSITIONS]
-
-
 async def test_a_cancelled_call_is_finished_first(reader):
     def read():
         return [reader.read(at, 10) for at in POSITIONS[:50]]

@@ -10,7 +10,17 @@ from tests.tools import run
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 # Without --full, only those that walk lengths that they were given.
-DECODERS = {"records", "buffer", "pages", "pending", "parser", "ribbon", "fences", "attributes"}
+DECODERS = {
+    "records",
+    "buffer",
+    "pages",
+    "pending",
+    "parser",
+    "plain",
+    "ribbon",
+    "fences",
+    "attributes",
+}
 
 
 def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
@@ -24,7 +34,7 @@ def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
             built = tmp_path / place.with_suffix(sysconfig.get_config_var("EXT_SUFFIX"))
             source = CHECKOUT / "build" / "cython" / place.with_suffix(".c")
             flags = "-shared", "-fPIC", "-fsanitize=address", f"-I{sysconfig.get_path('include')}"
-            run("gcc", *flags, source, "-o", built)
+            run("gcc", *flags, source, "-o", built, "-luring")
     environment = os.environ | {
         "LD_PRELOAD": run("gcc", "-print-file-name=libasan.so").strip(),
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",

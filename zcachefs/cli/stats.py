@@ -2,7 +2,8 @@
 
 On a mount, a hit is an open for reading and a miss is a lookup of an absent name. Every open
 reaches the cache, so hits count the same whether or not the kernel's page cache has the bytes;
-reads that it answers add nothing to device reads or latency.
+reads that it answers add nothing to device reads or latency. Misses that it answers, for a second
+after a name was missed twice, are not counted.
 """
 
 import json
