@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from tests.queues import depths
-from zcachefs.concurrency.fibers import gather
+from zcachefs.concurrency.fibers import gather, scheduler
 from zcachefs.concurrency.locks import Lock
 from zcachefs.concurrency.offload import call
 from zcachefs.zstorage.reading import Reader
@@ -29,7 +29,7 @@ def path(tmp_path):
 @pytest.fixture
 def reader(path):
     with open(path, "rb") as file:
-        reader = Reader(file.fileno(), True)
+        reader = Reader(file.fileno(), True, 512)
     yield reader
     reader.close()
 
@@ -58,7 +58,7 @@ def test_cold_reads_are_short_only_at_the_end(path, direct):
     with open(path, "rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        reader = Reader(file.fileno(), direct)
+        reader = Reader(file.fileno(), direct, 512)
     ranges = [(7, 10), (0, 400_000), (len(DATA) - 5, 10), (len(DATA) - 9, 50_000), (2 << 20, 10)]
     found = gather(lambda each: bytes(reader.read(*each)), ranges)
     reader.close()
@@ -83,7 +83,7 @@ def test_an_error_is_raised_once_the_others_have_ended(reader):
 
 def test_a_read_that_fails_says_why(path):
     with open(path, "rb") as file:
-        reader = Reader(file.fileno(), True)
+        reader = Reader(file.fileno(), True, 512)
     reader.close()
     with pytest.raises(OSError, match=os.strerror(errno.EBADF)):
         gather(lambda at: reader.read(at, 10), POSITIONS)
@@ -101,18 +101,17 @@ def test_a_fiber_s_lock_keeps_the_others_of_its_thread_out(reader):
     assert gather(attempt, POSITIONS[:3]) == [True, False, False]
 
 
-def test_what_was_sent_ahead_serves_only_its_own_tag(reader, path):
-    def send_ahead(positions):
-        for at in positions:
+async def test_what_was_sent_ahead_serves_only_its_own_tag(reader, path):
+    def read():
+        reader.read(4096, 10)  # Finds the size of a block.
+        for at in (0, 8192):
             reader.send_ahead(at, 10, "old")
-        assert reader.read(0, 10, "old") == DATA[:10]  # Sends them all.
-        gather(lambda at: reader.read(at, 10, "old"), [4096, 8192])
+        while scheduler().read_count:
+            reader.read(4096, 10)
         path.write_bytes(bytes(len(DATA)))
+        return reader.read(0, 10, "old"), reader.read(8192, 10, "new")
 
-    def read(position):
-        return reader.read(position, 10, "new")
-
-    assert gather(read, [12_288, 0, 4096, 8192], 128, send_ahead) == [bytes(10)] * 4
+    assert await call(read) == (DATA[:10], bytes(10))
 
 
 def test_the_loop_s_tasks_share_one_queue_however_many_they_are(reader):

@@ -12,6 +12,7 @@ from zcachefs.errors import FormatError, InUseError, UsageError, device_error, f
 from zcachefs.syscalls.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
+from zcachefs.zstorage.drive import SECTOR_BYTES
 from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue
 from zcachefs.zstorage.writeback import Writeback
@@ -54,7 +55,8 @@ class Medium:
             self.is_direct = direct or self.is_block_device
             if self.is_direct:
                 self._bypass_page_cache()
-            self.reader = Reader(self.fd, self.is_direct)
+            block_bytes = self.queue.block_bytes if self.is_block_device else SECTOR_BYTES
+            self.reader = Reader(self.fd, self.is_direct, block_bytes)
         except BaseException:
             os.close(self.fd)
             raise

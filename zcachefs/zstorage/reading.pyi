@@ -1,7 +1,8 @@
 class Reader:
     """It has descriptors of its own."""
 
-    def __init__(self, fd: int, direct: bool) -> None: ...
+    def __init__(self, fd: int, direct: bool, block_bytes: int) -> None:
+        """If the medium refuses direct reads of such blocks, it goes over to pages."""
     def close(self) -> None: ...
     def read(
         self, position: int, length: int, tag: object = None, lends: bool = False

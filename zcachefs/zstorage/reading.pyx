@@ -23,10 +23,9 @@ cdef extern from "Python.h":
     Py_ssize_t Py_REFCNT(PyObject*)
 
 cdef enum:
-    SECTOR = 512
     PAGE = 4096
     BRIEF_BYTES = 16384  # Copied sooner than the GIL could be given up and taken back.
-    SCRATCH_BYTES = 8192
+    SCRATCH_BYTES = 12288
     AHEAD_BYTES = 16384
     LENT_STEP_BYTES = 32768
     MOST_LENT_BYTES = 3 << 20
@@ -65,8 +64,8 @@ cdef class Aligned(Request):
 
 
 cdef class Reader:
-    def __init__(self, int fd, bint direct):
-        self.block_bytes, self.can_ask = SECTOR * direct, not direct
+    def __init__(self, int fd, bint direct, Py_ssize_t block_bytes):
+        self.block_bytes, self.can_ask = block_bytes * direct, not direct
         self.spares, self.lent = [], []
         self.fd = self.stream_fd = reopened(fd, direct)
         if not direct:
@@ -152,18 +151,18 @@ cdef class Reader:
         cdef Py_ssize_t block = self.block_bytes, lead = position % block
         cdef Py_ssize_t size = (lead + length + block - 1) // block * block
         cdef Aligned request
-        if size + block <= SCRATCH_BYTES and self.spares:
+        if size + PAGE <= SCRATCH_BYTES and self.spares:
             request = self.spares.pop()
         else:
             request = Aligned.__new__(Aligned)
-            if size + block <= SCRATCH_BYTES:
+            if size + PAGE <= SCRATCH_BYTES:
                 request.memory = PyBytes_FromStringAndSize(NULL, SCRATCH_BYTES)
             elif length <= BRIEF_BYTES:
-                request.memory = PyBytes_FromStringAndSize(NULL, size + block)
+                request.memory = PyBytes_FromStringAndSize(NULL, size + PAGE)
             else:
-                request.memory = self.lendable(size + block)
+                request.memory = self.lendable(size + PAGE)
         cdef char* memory = PyBytes_AS_STRING(request.memory)
-        memory += -<uintptr_t>memory % <size_t>block
+        memory += -<uintptr_t>memory % <size_t>PAGE  # Or a block could lie in two, which some drivers garble.
         request.read = Read(self.fd, memory, size, position - lead, 0, NULL, NULL)
         request.lead, request.length, request.tag = lead, length, None
         return request
