@@ -73,11 +73,11 @@ def test_a_released_cache_opens_whole(image, tmp_path):
     (tmp_path / "image").write_bytes(lzma.decompress(image.read_bytes()))
     assert check_cache(str(tmp_path / "image"), lambda *_: None).problems == []
     cache = open_cache(str(tmp_path / "image"), FormatOptions(), RUN)
-    found = cache.get_many(cache.root, [*VALUES, b"deleted"])
+    found = {name: cache.get(cache.root, name) for name in [*VALUES, b"deleted"]}
     entry = cache.stat(cache.root.children[b"folder"], b"file")
     cache.close()
     expected = VALUES | {b"deleted": value_of("d", 3000)} if "stopped" in image.name else VALUES
-    values = {name: record.value for name, record in found.items()}
+    values = {name: record.value for name, record in found.items() if record}
     if image.name.endswith("filter-crashed.xz"):  # A crash loses its DRAM tier.
         expected = {name: value for name, value in VALUES.items() if name in values}
         assert len(expected) > 2000

@@ -6,7 +6,7 @@ from zcachefs.concurrency cimport blocking
 from zcachefs.cache.values cimport Values
 from zcachefs.policies.records cimport Record
 
-cdef int _NO_PYTHON
+cdef int _NO_PYTHON, _MAX_NAME_BYTES
 
 cdef bytes _name(key)
 

@@ -28,14 +28,18 @@ from zcachefs.text.units import parse_duration, parse_size
 
 Key = TypeVar("Key", bound=bytes | str)
 
-_NO_PYTHON = blocking.NO_PYTHON
-"""Compiled, a C constant."""
+_NO_PYTHON, _MAX_NAME_BYTES = blocking.NO_PYTHON, MAX_NAME_BYTES
+"""Compiled, C constants."""
 _PATIENCE_SECONDS = 10
 
 
 def _name(key: bytes | str) -> bytes:
-    if type(key) is bytes and len(key) <= MAX_NAME_BYTES:
+    if type(key) is bytes and len(key) <= _MAX_NAME_BYTES:
         return key
+    return _converted(key)
+
+
+def _converted(key: bytes | str) -> bytes:
     if isinstance(key, str):
         key = key.encode(errors="surrogateescape")
     elif isinstance(key, bytes | bytearray | memoryview):

@@ -9,6 +9,7 @@ from zcachefs.cache.engine cimport Engine
 from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record, new_record
 from zcachefs.policies.region.index cimport RegionIndex
+from zcachefs.policies.region.usage cimport Location
 from zcachefs.policies.split cimport Split
 from zcachefs.zstorage.clock cimport Clock
 
@@ -24,20 +25,25 @@ cdef class Keys:
     cdef readonly object chunks
     cdef readonly Lock mutex
 
-    @cython.locals(record=Record, key_hash=uint64_t)
     cpdef Record head(self, uint32_t space, bytes name, bint use)
 
+    @cython.locals(record=Record)
+    cdef Record _head(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
     cpdef Record resolve(self, Record record, bint use)
 
     @cython.locals(size_bytes=uint64_t, inode=uint64_t, written_ns=int64_t)
     cpdef entry_of(self, Record head)
 
-    @cython.locals(head=Record)
-    cpdef Record whole(self, uint32_t space, bytes name, uint64_t most_bytes)
-    cpdef prefetch(self, uint32_t space, list names)
+    cpdef Record key(self, uint32_t space, bytes name)
 
-    @cython.locals(index=RegionIndex, key_hash=uint64_t, place=tuple)
-    cpdef Py_ssize_t likely_bytes(self, uint32_t space, bytes name) except -1
+    @cython.locals(head=Record, space=uint32_t)
+    cpdef Record whole(self, Record key, uint64_t most_bytes)
+
+    @cython.locals(key=Record)
+    cpdef prefetch(self, list keys)
+
+    @cython.locals(index=RegionIndex, place=Location)
+    cpdef Py_ssize_t likely_bytes(self, Record key) except -1
 
     @cython.locals(record=Record, key_hash=uint64_t)
     cpdef Record record(

@@ -39,7 +39,9 @@ class Keys:
 
         For a hard link it is the inode, which has no meta while the file is being changed.
         """
-        key_hash = self.hasher.hash(space, name)
+        return self._head(space, self.hasher.hash(space, name), name, use)
+
+    def _head(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
         record = self._store.get(space, key_hash, name, use)
         if record is None or not (record.expires_ms or record.flags & _CHUNKED):
             return record
@@ -72,10 +74,15 @@ class Keys:
         written_ns = self._engine.sequence.time_ns(head.version)
         return new_entry(head, size_bytes, written_ns, links, inode)
 
-    def whole(self, space: int, name: bytes, most_bytes: int) -> Record | None:
+    def key(self, space: int, name: bytes) -> Record:
+        """A record with no value, which saves hashing the name again."""
+        return new_record(space, self.hasher.hash(space, name), name, b"", 0, b"", 0)
+
+    def whole(self, key: Record, most_bytes: int) -> Record | None:
         """The key's record with its whole value, unless that is chunked and above `most_bytes`."""
+        space, name = key.space, key.name
         for _ in range(_READ_ATTEMPTS):  # A writer may free the chunks as we read them.
-            head = self.head(space, name, True)
+            head = self._head(space, key.key_hash, name, True)
             if head is None or not head.flags & _CHUNKED:
                 return head
             if not (head.space or head.meta):
@@ -86,17 +93,17 @@ class Keys:
                 return Record(space, 0, name, value, head.version, head.expires_ms, head.meta)
         return None
 
-    def prefetch(self, space: int, names: list[bytes]) -> None:
-        for name in names:
-            self._engine.large.prefetch(space, self.hasher.hash(space, name))
+    def prefetch(self, keys: list[Record]) -> None:
+        for key in keys:
+            self._engine.large.prefetch(key.space, key.key_hash)
 
-    def likely_bytes(self, space: int, name: bytes) -> int:
+    def likely_bytes(self, key: Record) -> int:
         """Of its record, by the index alone; for a chunked value, more than any record has."""
-        index, key_hash = self._engine.large.index, self.hasher.hash(space, name)
-        if index.is_chunked(space, key_hash):
+        index = self._engine.large.index
+        if index.is_chunked(key.space, key.key_hash):
             return MAX_REGION_BYTES
-        place = index.locate(space, key_hash)
-        return place[3] if place else _SMALL_BYTES
+        place = index.locate(key.space, key.key_hash)
+        return _SMALL_BYTES if place is None else place.size
 
     def inode_at(self, space: int, name: bytes) -> int:
         """0 unless that key is a hard link. Reads nothing."""

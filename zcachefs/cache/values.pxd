@@ -11,6 +11,8 @@ from zcachefs.zstorage.counters cimport Counters
 from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Record, new_record
 
+cdef Py_ssize_t _MAX_NAME_BYTES
+
 
 cdef class Values:
     cdef readonly Engine engine
@@ -28,15 +30,15 @@ cdef class Values:
 
     cpdef Record get(self, folder, bytes name, uint64_t most_bytes=*)
 
-    @cython.locals(space=uint32_t, count=Py_ssize_t, total_bytes=Py_ssize_t)
-    cpdef Py_ssize_t count_within(self, folder, list names, Py_ssize_t most_bytes) except -1
+    @cython.locals(keys=list, key=Record, total_bytes=Py_ssize_t)
+    cdef list _batch(self, uint32_t space, list names, Py_ssize_t batch_bytes)
     cpdef Record peek(self, folder, bytes name, uint64_t most_bytes)
 
-    @cython.locals(started_ns=uint64_t)
+    @cython.locals(started_ns=uint64_t, size_bytes=Py_ssize_t, version=uint64_t)
     cpdef set(self, folder, bytes name, value, uint64_t expires_ms=*, bytes meta=*)
 
     @cython.locals(started_ns=uint64_t)
-    cdef Record _timed_lookup(self, uint32_t space, bytes name, uint64_t most_bytes)
+    cdef Record _timed_lookup(self, Record key, uint64_t most_bytes)
 
     @cython.locals(space=uint32_t, record=Record)
     cdef uint64_t _store(

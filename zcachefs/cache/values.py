@@ -1,6 +1,6 @@
 """The part of the `Namespace` that reads and writes whole values, and counts that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 from zcachefs.cache.attributes import MAX_TTL_MS
@@ -17,6 +17,8 @@ from zcachefs.errors import DeviceError, UsageError
 from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
 
 _ANY_SIZE = 2**62
+_MAX_NAME_BYTES = MAX_NAME_BYTES
+"""Compiled, a C constant."""
 
 
 def is_whole(record: Record) -> bool:
@@ -50,48 +52,35 @@ class Values:
         A chunked value above `most_bytes` is left unread, and `is_whole` is false for its record.
         """
         self.engine.require_open()
-        record = self._timed_lookup(folder.space, name, most_bytes)
+        record = self._timed_lookup(self._keys.key(folder.space, name), most_bytes)
         if record is None:
             self._counters.misses += 1
         else:
             self._counters.hits += 1
         return record
 
-    def get_many(
-        self, folder: Folder, names: Sequence[bytes], most_bytes: int = _ANY_SIZE
-    ) -> dict[bytes, Record]:
-        records = self.get_each(folder, list(names), most_bytes)
-        return {name: record for name, record in zip(names, records, strict=True) if record}
-
     def get_each(
-        self, folder: Folder, names: list[bytes], most_bytes: int = _ANY_SIZE
+        self, folder: Folder, names: list[bytes], most_bytes: int = _ANY_SIZE, batch_bytes: int = 0
     ) -> list[Record | None]:
-        """As `get` of each, with the reads in flight together."""
-        space = folder.space
-        records = self._gather(
-            lambda name: self._timed_lookup(space, name, most_bytes), space, names
-        )
+        """As `get` of each, with the reads in flight together.
+
+        With `batch_bytes`, only of the first that make about so much, up to a chunked value.
+        """
+        keys = self._batch(folder.space, names, batch_bytes)
+        records = self._gather(lambda key: self._timed_lookup(key, most_bytes), keys)
         misses = sum([record is None for record in records])
         self._counters.misses += misses
         self._counters.hits += len(records) - misses
         return records
 
-    def count_within(self, folder: Folder, names: list[bytes], most_bytes: int) -> int:
-        """How many of the first make about so much, up to a chunked value. Reads nothing."""
-        space, count, total_bytes = folder.space, 0, 0
-        while count < len(names) and total_bytes < most_bytes:
-            total_bytes += self._keys.likely_bytes(space, names[count])
-            count += 1
-        return count
-
     def peek(self, folder: Folder, name: bytes, most_bytes: int) -> Record | None:
         """As `get`, for a front's own purposes: it is not counted."""
         self.engine.require_open()
-        return self._keys.whole(folder.space, name, most_bytes)
+        return self._keys.whole(self._keys.key(folder.space, name), most_bytes)
 
     def peek_each(self, folder: Folder, names: list[bytes], most_bytes: int) -> list[Record | None]:
-        space = folder.space
-        return self._gather(lambda name: self._keys.whole(space, name, most_bytes), space, names)
+        keys = self._batch(folder.space, names, 0)
+        return self._gather(lambda key: self._keys.whole(key, most_bytes), keys)
 
     def set(
         self,
@@ -102,19 +91,19 @@ class Values:
         meta: bytes = b"",
     ) -> int:
         """Returns the new version. If the device fails, the key is removed before that is told."""
-        if len(name) > MAX_NAME_BYTES:
+        if len(name) > _MAX_NAME_BYTES:
             raise UsageError(
                 f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
             )
         self.engine.require_open()
-        if len(value) > self.chunk_bytes:
+        if (size_bytes := len(value)) > self.chunk_bytes:
             blocking.about_to_block()
-            self._keys.chunks.refuse_too_large(len(value))
+            self._keys.chunks.refuse_too_large(size_bytes)
         started_ns = self.write_latency.start()
         try:
-            if self.engine.admission and self._refuses(folder, name, len(value)):
+            if self.engine.admission and self._refuses(folder, name, size_bytes):
                 version = self.engine.sequence.take()
-            elif len(value) <= self.chunk_bytes:
+            elif size_bytes <= self.chunk_bytes:
                 small = value if type(value) is bytes else bytes(value)
                 version = self._store(folder, name, small, expires_ms, meta, 0)
             else:
@@ -127,7 +116,7 @@ class Values:
             raise
         self.write_latency.stop(started_ns)
         self._counters.sets += 1
-        self._counters.user_bytes_written += len(name) + len(value)
+        self._counters.user_bytes_written += len(name) + size_bytes
         return version
 
     def delete(self, folder: Folder, name: bytes) -> bool:
@@ -169,17 +158,27 @@ class Values:
         self._counters.misses += 1
         self._keys.note_miss(folder.space, name)
 
-    def _gather(
-        self, look_up: Callable[[bytes], Record | None], space: int, names: list[bytes]
-    ) -> list[Record | None]:
+    def _batch(self, space: int, names: list[bytes], batch_bytes: int) -> list[Record]:
         self.engine.require_open()
-        if not self._is_direct:  # Most are then in the page cache, which a lookup tries first.
-            return gather(look_up, names)
-        return gather(look_up, names, send_ahead=lambda some: self._keys.prefetch(space, some))
+        keys, total_bytes = [], 0
+        for name in names:
+            keys.append(key := self._keys.key(space, name))
+            if batch_bytes:
+                total_bytes += self._keys.likely_bytes(key)
+                if total_bytes >= batch_bytes:
+                    break
+        return keys
 
-    def _timed_lookup(self, space: int, name: bytes, most_bytes: int) -> Record | None:
+    def _gather(
+        self, look_up: Callable[[Record], Record | None], keys: list[Record]
+    ) -> list[Record | None]:
+        if not self._is_direct:  # Most are then in the page cache, which a lookup tries first.
+            return gather(look_up, keys)
+        return gather(look_up, keys, send_ahead=lambda some: self._keys.prefetch(some))
+
+    def _timed_lookup(self, key: Record, most_bytes: int) -> Record | None:
         started_ns = self.read_latency.start()
-        record = self._keys.whole(space, name, most_bytes)
+        record = self._keys.whole(key, most_bytes)
         self.read_latency.stop(started_ns)
         return record
 

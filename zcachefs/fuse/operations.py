@@ -58,8 +58,6 @@ class Operations(MetadataOperations):
     @guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         node = self._inodes[inode]
-        if not flags & _CHANGES:
-            return await self._open_for_reading(node, flags, ctx)
         reads = flags & os.O_ACCMODE != os.O_WRONLY
         file = await self.holder.open(node, ctx.pid, use=reads and not flags & os.O_TRUNC)
         try:
@@ -71,7 +69,11 @@ class Operations(MetadataOperations):
         except BaseException:
             await self.holder.let_go(node)
             raise
-        return await self._opened(node, file, flags, ctx)
+        if flags & _CHANGES:
+            return await self._opened(node, file, flags, ctx)
+        if not flags & os.O_DIRECT:
+            self.kernel.prefill(node)
+        return self._for_reading(self._enter(Handle(node, file)))
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
@@ -116,24 +118,17 @@ class Operations(MetadataOperations):
             if not handle.file.version:
                 self.kernel.distrust(handle.inode.number)
 
-    async def _open_for_reading(self, node: Inode, flags: int, ctx: RequestContext) -> FileInfo:
-        file = await self.holder.open(node, ctx.pid, use=True)
-        if file.refused:
-            await self.holder.let_go(node)
-            raise FUSEError(errno.ENOENT)
-        if not flags & os.O_DIRECT:
-            self.kernel.prefill(node)
+    def _enter(self, handle: Handle) -> int:
         number = self._new_handle()
-        self._handles[number] = Handle(node, file)
-        return self._for_reading(number)
+        self._handles[number] = handle
+        return number
 
     async def _opened(
         self, node: Inode, file: OpenFile, flags: int, ctx: RequestContext
     ) -> FileInfo:
         write_only = flags & os.O_ACCMODE == os.O_WRONLY
         is_direct = write_only and _DIRECT_WRITES_ARE_COHERENT and not file.attributes.mode & SET_ID
-        number = self._new_handle()
-        self._handles[number] = Handle(node, file, Writer.of(ctx) if is_direct else None)
+        number = self._enter(Handle(node, file, Writer.of(ctx) if is_direct else None))
         if write_only and not file.size_bytes and self._namespace.engine.admission:
             await call(file.seek_admission)
         return FileInfo(number, direct_io=is_direct)

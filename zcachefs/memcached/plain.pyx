@@ -6,9 +6,9 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from zcachefs.cache.values cimport Values
+from zcachefs.policies.records cimport FLAG_CHUNKED, Record
 
 from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
-from zcachefs.cache.values import is_whole
 from zcachefs.memcached.items import Item, signed, unsigned
 from zcachefs.memcached.parser import MOST_KEY_BYTES
 
@@ -52,9 +52,9 @@ cdef char* put_number(char* at, uint64_t number) noexcept:
     return at + 1 + sizeof(digits) - first
 
 
-cdef char* put_value(char* at, bytes key, record, bint with_token) except NULL:
+cdef char* put_value(char* at, Record record, bint with_token) except NULL:
     cdef bytes value = record.value, meta = record.meta
-    at = put_number(put(put(at, b"VALUE "), key), client_flags_of(meta) if meta else 0)
+    at = put_number(put(put(at, b"VALUE "), record.name), client_flags_of(meta) if meta else 0)
     at = put_number(at, len(value))
     if with_token:
         at = put_number(at, Item.of(record).token if meta else record.version)
@@ -96,35 +96,42 @@ cdef class Plain:
 
     cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes):
         cdef list keys = self.next_keys(pending)
-        del keys[self.cache.count_within(self.cache.root, keys, most_bytes) :]
-        cdef list records = self.cache.get_each(self.cache.root, keys, 0)
-        cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, number = 0
-        for key, record in zip(keys, records):
-            size += FRAME_BYTES + len(key) + (0 if record is None else len(record.value))
+        cdef list records = self.cache.get_each(self.cache.root, keys, 0, most_bytes)
+        cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0
+        cdef Record record
+        for record in records:
+            if record is not None and record.flags & FLAG_CHUNKED:
+                break
+            size += FRAME_BYTES + (0 if record is None else len(record.name) + len(record.value))
+            count += 1
         PyByteArray_Resize(out, size)
         cdef char* at = PyByteArray_AS_STRING(out) + start
-        cdef list words
         try:
-            while True:
-                words = pending[0][0]
-                with_token = <bytes>words[0] == b"gets"
-                while self.answered < len(words) - 1 and number < len(keys):
-                    if (record := records[number]) is not None:
-                        if record.flags and not is_whole(record):
-                            break
-                        at = put_value(at, keys[number], record, with_token)
-                    self.answered, number = self.answered + 1, number + 1
-                if self.answered < len(words) - 1:
-                    break
-                at, self.answered = put(at, b"END\r\n"), 0
-                pending.popleft()
-                if number == len(keys):
-                    break
+            at = self.put_replies(at, pending, records[:count])
         finally:
             PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
-        if number < len(keys):
-            self.retrieval.open(keys[number], records[number], with_token, out)
+        if count < len(records):
+            self.retrieval.open(keys[count], records[count], pending[0][0][0] == b"gets", out)
             self.answered += 1
+
+    cdef char* put_replies(self, char* at, pending, list records) except NULL:
+        """To the keys that come next, with the end of each command that they complete."""
+        cdef Py_ssize_t taken = 0, count
+        cdef list words
+        cdef Record record
+        while True:
+            words = pending[0][0]
+            count = min(len(words) - 1 - self.answered, len(records) - taken)
+            with_token = <bytes>words[0] == b"gets"
+            for record in records[taken : taken + count]:
+                if record is not None:
+                    at = put_value(at, record, with_token)
+            self.answered, taken = self.answered + count, taken + count
+            if self.answered == len(words) - 1:
+                at, self.answered = put(at, b"END\r\n"), 0
+                pending.popleft()
+            if taken == len(records):
+                return at
 
     cdef list next_keys(self, pending):
         """Of the lookups at the front, with nothing between them that could change a value."""

@@ -1,13 +1,15 @@
 # Types for compiling blocks.py, which lies on the path of every read.
 
 cimport cython
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from zcachefs.cache.values cimport Values
 from zcachefs.nbd.messages cimport Request
+from zcachefs.policies.records cimport Record
+
+cdef Py_ssize_t _STREAMS
 
 cpdef bytes key_of(block)
-cpdef blocks_of(int64_t offset, int64_t length)
 
 
 cdef class Blocks:
@@ -20,7 +22,10 @@ cdef class Blocks:
     cpdef bint is_scan(self, int64_t offset, int64_t length) except -1
 
     @cython.locals(keys=list, ends=list, found=list, records=list, request=Request)
+    @cython.locals(block=uint64_t, size=uint64_t, number=Py_ssize_t)
+    @cython.locals(first=Py_ssize_t, end=Py_ssize_t, hits=Py_ssize_t)
     cpdef list read(self, list requests)
 
-    @cython.locals(parts=list, start=Py_ssize_t)
-    cdef bytes _data_of(self, Request request, list records)
+
+@cython.locals(parts=list, record=Record)
+cdef bytes _joined(list records, Py_ssize_t start, Py_ssize_t length)

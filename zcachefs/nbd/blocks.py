@@ -1,9 +1,9 @@
 """The export's blocks as the cache has them, and which requests would only flush others out."""
 
-from zcachefs.cache import Record
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.values import Values
 from zcachefs.nbd.messages import Request
+from zcachefs.policies.records import Record
 
 BLOCK_BYTES = 4096
 
@@ -34,28 +34,28 @@ class Blocks:
             del self._streams[next(iter(self._streams))]
         return run > self._scan_bytes
 
-    def peek(self, block: int) -> Record | None:
-        return self._cache.peek(self._folder, key_of(block), BLOCK_BYTES)
-
     def read(self, requests: list[Request]) -> list[bytes | None]:
         """None for a request unless all of it is cached."""
-        keys, ends, found, first = [], [], [], 0
+        keys, ends, found, first, hits, size = [], [], [], 0, 0, BLOCK_BYTES
         for request in requests:
-            for block in blocks_of(request.offset, request.length):
+            for block in range(
+                request.offset // size, (request.offset + request.length - 1) // size + 1
+            ):
                 keys.append(key_of(block))
             ends.append(len(keys))
-        records = self._cache.peek_each(self._folder, keys, BLOCK_BYTES)
-        for request, end in zip(requests, ends, strict=True):
-            found.append(self._data_of(request, records[first:end]))
-            first = end
+        records = self._cache.peek_each(self._folder, keys, size)
+        for number, request in enumerate(requests):
+            end = ends[number]
+            found.append(data := _joined(records[first:end], request.offset % size, request.length))
+            first, hits = end, hits if data is None else hits + end - first
+        self._cache.count_lookups(hits=hits)
         return found
 
-    def _data_of(self, request: Request, records: list[Record | None]) -> bytes | None:
-        parts = []
-        for record in records:
-            if record is None:
-                return None
-            parts.append(record.value)
-        self._cache.count_lookups(hits=len(parts))
-        start = request.offset % BLOCK_BYTES
-        return b"".join(parts)[start : start + request.length]
+
+def _joined(records: list[Record | None], start: int, length: int) -> bytes | None:
+    parts = []
+    for record in records:
+        if record is None:
+            return None
+        parts.append(record.value)
+    return b"".join(parts)[start : start + length]

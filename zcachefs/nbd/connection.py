@@ -77,9 +77,9 @@ class _Transmission:
         is_full = not self._lookups.has_room()
         await self._take_lookups()
         if not is_full:
-            await self._lookups.wait(self._wire.fd)
             try:
-                self._wire.receive_now()
+                if await self._lookups.wait(self._wire.fd):
+                    self._wire.receive_now()
             except Hangup:
                 await self._finish_lookups()
                 raise
@@ -118,7 +118,7 @@ class _Transmission:
             return errno.EPERM
         if kind in (_READ, _WRITE) and request.length > MOST_PAYLOAD_BYTES:
             return errno.EINVAL
-        if kind != _FLUSH and request.offset + request.length > self._export.size_bytes:
+        if kind != _FLUSH and not request.lies_within(self._export.size_bytes):
             return errno.ENOSPC if kind in (_WRITE, _WRITE_ZEROES) else errno.EINVAL
         return 0
 

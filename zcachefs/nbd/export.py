@@ -103,14 +103,15 @@ class Export:
                 await trio.to_thread.run_sync(step, at, size, limiter=self._threads)
 
     def _read(self, offset: int, length: int, keep: bool) -> bytes:
-        keys = {key_of(block): block for block in blocks_of(offset, length)}
-        found, parts = self._cache.get_many(self._folder, list(keys)), []
-        for is_cached, group in groupby(keys, found.__contains__):
+        blocks, parts = blocks_of(offset, length), []
+        records = self._cache.get_each(self._folder, [key_of(block) for block in blocks])
+        found = {block: each.value for block, each in zip(blocks, records, strict=True) if each}
+        for is_cached, group in groupby(blocks, found.__contains__):
             run = list(group)
             if is_cached:
-                parts += [found[key].value for key in run]
+                parts += [found[block] for block in run]
                 continue
-            start = keys[run[0]] * BLOCK_BYTES
+            start = run[0] * BLOCK_BYTES
             parts.append(
                 self._origin.read(start, min(len(run) * BLOCK_BYTES, self.size_bytes - start))
             )
@@ -131,7 +132,7 @@ class Export:
         start, truth = number * RANGE_BYTES, None
         length = min(RANGE_BYTES, self.size_bytes - start)
         for block in blocks_of(start, length):
-            record = self.blocks.peek(block)
+            record = self._cache.peek(self._folder, key_of(block), BLOCK_BYTES)
             if record and truth is None:
                 truth = b""
                 with suppress(OSError):

@@ -69,21 +69,23 @@ class Lookups:
         self._done.clear()
         return missed
 
-    async def wait(self, fd: int = -1) -> None:
-        """Until one is done, or that descriptor is readable."""
-        if self._done or linger(self._fibers, fd) or self._done:
-            return
+    async def wait(self, fd: int = -1) -> bool:
+        """Until one is done, or that descriptor is readable. False if it need not be read yet."""
+        if not self._done and linger(self._fibers, fd):
+            return True
+        if self._done:
+            return False
         with trio.CancelScope() as self._waiting:
             await (trio.sleep_forever() if fd < 0 else trio.lowlevel.wait_readable(fd))
         self._waiting = None
         begin_slice()
+        return True
 
     def _takes(self, request: Request) -> bool:
         return (
             request.is_plain_read
             and 0 < request.length <= _LONGEST_BYTES
-            and request.offset < self._size_bytes
-            and request.length <= self._size_bytes - request.offset
+            and request.lies_within(self._size_bytes)
         )
 
     def _look_up(self, batch: list[Request]) -> _Answers:

@@ -10,6 +10,8 @@ cdef class Request:
     cdef readonly uint32_t length
     cdef public bint keep
 
+    cpdef bint lies_within(self, uint64_t size_bytes) noexcept
+
 
 cpdef Request take_request(bytearray received)
 cpdef bytes reply_head(Request request, uint32_t error, bint structured)

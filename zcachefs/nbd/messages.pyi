@@ -10,6 +10,7 @@ class Request:
     length: int
     keep: bool
     """Not sent: whether its data should be cached."""
+    def lies_within(self, size_bytes: int) -> bool: ...
 
 def take_request(received: bytearray) -> Request | None:
     """Removes it from the front. None until all of it has come."""

@@ -3,6 +3,11 @@
 cimport cython
 from cpython.bytearray cimport PyByteArray_AS_STRING
 from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
+
+cdef extern from "<endian.h>":
+    uint64_t htobe64(uint64_t)
+    uint64_t be64toh(uint64_t)
 
 cdef enum:
     REQUEST_SIZE = 28
@@ -17,22 +22,23 @@ cdef enum:
     CHUNK_ERROR = 0x8001
 
 
-cdef uint64_t get(const uint8_t* at, int width) noexcept:
+cdef inline uint64_t get(const uint8_t* at, int width) noexcept:
     cdef uint64_t number = 0
-    for byte in at[:width]:
-        number = number << 8 | byte
-    return number
+    memcpy(&number, at, width)
+    return be64toh(number) >> 64 - 8 * width
 
 
-cdef uint8_t* put(uint8_t* at, uint64_t number, int width) noexcept:
-    for place in range(width):
-        at[place] = number >> 8 * (width - 1 - place) & 0xFF
+cdef inline uint8_t* put(uint8_t* at, uint64_t number, int width) noexcept:
+    number = htobe64(number << 64 - 8 * width)
+    memcpy(at, &number, width)
     return at + width
 
 
 @cython.final
+@cython.freelist(32)
 cdef class Request:
-    pass
+    cpdef bint lies_within(self, uint64_t size_bytes) noexcept:
+        return self.offset <= size_bytes and self.length <= size_bytes - self.offset
 
 
 cpdef Request take_request(bytearray received):

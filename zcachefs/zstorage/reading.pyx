@@ -31,6 +31,8 @@ cdef enum:
     MOST_LENT_BYTES = 3 << 20
     MOST_SPARES = 128
     STREAM_BYTES = 262144  # From this length on, the kernel may read ahead if it sees fit.
+    LEAD_BYTES = 1 << 20
+    LEAD_STEP_BYTES = 1 << 17
 
 
 cdef int reopened(int fd, bint direct) except -1:
@@ -70,6 +72,7 @@ cdef class Reader:
         self.fd = self.stream_fd = reopened(fd, direct)
         if not direct:
             self.stream_fd = reopened(fd, False)
+            os.posix_fadvise(self.stream_fd, 0, 0, os.POSIX_FADV_SEQUENTIAL)
             # Read-ahead would fill the page cache with neighbours that nobody asked for.
             os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
 
@@ -95,7 +98,24 @@ cdef class Reader:
             if not fetch(request):
                 break
             done += request.read.result
+        if length >= STREAM_BYTES and self.can_ask:
+            self.lead(position, position + length)
         return memoryview(data)[:done] if lends else data if done == length else data[:done]
+
+    cdef void lead(self, int64_t start, int64_t end) noexcept:
+        """After two long reads in a row, keep the kernel's read-ahead going.
+
+        It stops at a page that it already has, as a value's manifest is when its chunks are read.
+        So glance at what follows, which fetches the next manifest along with the rest.
+        """
+        cdef char byte
+        cdef iovec glance = iovec(&byte, 1)
+        cdef int64_t at = end, gap = start - self.stream_end
+        self.stream_end = end
+        with nogil:
+            while 0 <= gap < STREAM_BYTES and at <= end + LEAD_BYTES:
+                preadv2(self.stream_fd, &glance, 1, at, RWF_NOWAIT)
+                at += LEAD_STEP_BYTES
 
     cdef bytes lendable(self, Py_ssize_t size):
         """Memory that nobody has a view of any more. New memory would cost a fault for each page."""

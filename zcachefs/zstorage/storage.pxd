@@ -22,8 +22,9 @@ cdef class ZStorage:
     cpdef bytes read(self, region_id, int64_t offset, int64_t length)
     cpdef view(self, region_id, int64_t offset, int64_t length)
 
-    @cython.locals(position=int64_t, counters=Counters, region=Region)
+    @cython.locals(counters=Counters, region=Region)
     cdef _read(self, region_id, int64_t offset, int64_t length, bint lends)
 
-    @cython.locals(position=int64_t, region=Region)
+    @cython.locals(region=Region)
     cpdef prefetch(self, region_id, int64_t offset, int64_t length)
+    cdef int64_t _start_of(self, Region region) noexcept

@@ -91,10 +91,9 @@ class ZStorage:
         while (region := self._regions.get(region_id)) is not None:
             if offset + length > region.length:
                 break
-            position = region.zone * self._zone_size + region.offset + offset
             try:
                 if self._reader is not None:
-                    data = self._reader.read(position, length, region, lends)
+                    data = self._reader.read(self._start_of(region) + offset, length, region, lends)
                 else:
                     data = self.device.read(region.zone, region.offset + offset, length)
                 if len(data) != length:
@@ -114,10 +113,12 @@ class ZStorage:
 
     def prefetch(self, region_id: int, offset: int, length: int) -> None:
         """A hint that this thread will `read` just that. It helps within a `gather`."""
-        if self._reader is not None and (region := self._regions.get(region_id)) is not None:
-            position = region.zone * self._zone_size + region.offset + offset
-            if offset + length <= region.length:
-                self._reader.send_ahead(position, length, region)
+        region = self._regions.get(region_id)
+        if self._reader is not None and region is not None and offset + length <= region.length:
+            self._reader.send_ahead(self._start_of(region) + offset, length, region)
+
+    def _start_of(self, region: Region) -> int:
+        return region.zone * self._zone_size + region.offset
 
     def report_damage(self, region_id: int, offset: int) -> None:
         """For an owner to call when what `read` gave fails its checksum."""

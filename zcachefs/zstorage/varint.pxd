@@ -1,6 +1,11 @@
 # Little-endian integers for the kernels. Readers are given the end, and return NULL at it.
 
 from libc.stdint cimport uint8_t, uint64_t
+from libc.string cimport memcpy
+
+cdef extern from "<endian.h>" nogil:
+    uint64_t htole64(uint64_t)
+    uint64_t le64toh(uint64_t)
 
 
 cdef inline uint8_t* put_varint(uint8_t* at, uint64_t number) noexcept nogil:
@@ -35,19 +40,17 @@ cdef inline const uint8_t* get_varint(
 
 
 cdef inline uint8_t* put_fixed(uint8_t* at, uint64_t number, int width) noexcept nogil:
-    cdef int index
-    for index in range(width):
-        at[index] = <uint8_t>(number >> 8 * index)
+    number = htole64(number)
+    memcpy(at, &number, width)
     return at + width
 
 
 cdef inline const uint8_t* get_fixed(
     const uint8_t* at, const uint8_t* end, uint64_t* number, int width
 ) noexcept nogil:
-    cdef int index
     number[0] = 0
     if at == NULL or end - at < width:
         return NULL
-    for index in range(width):
-        number[0] |= <uint64_t>at[index] << 8 * index
+    memcpy(number, at, width)
+    number[0] = le64toh(number[0])
     return at + width

@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from zcachefs.policies.region.index cimport RegionIndex
-from zcachefs.policies.region.usage cimport Usage
+from zcachefs.policies.region.usage cimport Location
 from zcachefs.zstorage.storage cimport ZStorage
 
 
@@ -25,7 +25,7 @@ cdef class Fetching:
     @cython.locals(first=Place, last=Place, place=Place, chunks=list)
     cpdef list read(self, list stretch)
 
-    @cython.locals(usage=Usage)
+    @cython.locals(found=Location)
     cdef Place _place_of(self, chunk_id)
     cdef bint _continues(self, Place first, Place last, Place place) except -1
     cdef _looked_up(self, chunk_id)

@@ -61,10 +61,10 @@ class Fetching:
         return chunks
 
     def _place_of(self, chunk_id: int) -> Place:
-        if place := self._index.locate(CHUNK_SPACE, chunk_id):
-            usage, region_id, offset, size = place
-            if not (usage.buffers and offset >= usage.buffers[0].base):
-                return Place(chunk_id, region_id, offset, offset + size)
+        if found := self._index.locate(CHUNK_SPACE, chunk_id):
+            buffers = found.usage.buffers
+            if not (buffers and found.offset >= buffers[0].base):
+                return Place(chunk_id, found.region_id, found.offset, found.offset + found.size)
         return Place(chunk_id)
 
     def _continues(self, first: Place, last: Place, place: Place) -> bool:

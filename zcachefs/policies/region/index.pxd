@@ -4,7 +4,7 @@ from libc.stdint cimport uint32_t, uint64_t
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.names cimport Names
 from zcachefs.policies.region.reuse cimport Reuse
-from zcachefs.policies.region.usage cimport Usage
+from zcachefs.policies.region.usage cimport Location, Usage
 from zcachefs.policies.table cimport Entry, SortedTable
 
 
@@ -26,7 +26,7 @@ cdef class RegionIndex(SortedTable):
     cpdef bint put(
         self, Record record, Usage usage, uint32_t offset, uint32_t size, uint64_t now_ms
     ) except -1
-    cpdef tuple locate(self, uint32_t space, uint64_t key_hash)
+    cpdef Location locate(self, uint32_t space, uint64_t key_hash)
     cpdef int standing_for(self, uint32_t space, uint64_t key_hash) except -1
     cpdef use(self, uint32_t space, uint64_t key_hash, uint64_t tick)
     cpdef miss(self, uint32_t space, uint64_t key_hash)

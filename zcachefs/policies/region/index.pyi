@@ -3,7 +3,7 @@ from collections.abc import Iterable
 from zcachefs.policies.records import Record
 from zcachefs.policies.region.names import Names
 from zcachefs.policies.region.reuse import Reuse
-from zcachefs.policies.region.usage import Usage
+from zcachefs.policies.region.usage import Location, Usage
 from zcachefs.policies.table import SortedTable
 
 MAX_REGION_BYTES: int
@@ -31,8 +31,7 @@ class RegionIndex(SortedTable):
         """Those that went with their regions since the last sweep began."""
     def put(self, record: Record, usage: Usage, offset: int, size: int, now_ms: int) -> bool:
         """True if it replaced an entry that was live, or had only expired."""
-    def locate(self, space: int, key_hash: int) -> tuple[Usage, int, int, int] | None:
-        """The usage, region, offset and size."""
+    def locate(self, space: int, key_hash: int) -> Location | None: ...
     def standing_for(self, space: int, key_hash: int) -> int:
         """What `put` would give that key."""
     def use(self, space: int, key_hash: int, tick: int) -> None:

@@ -15,7 +15,7 @@ from zcachefs.policies.region.names cimport Names
 from zcachefs.policies.region.reuse cimport (
     IS_NEW, IS_READ, IS_READ_OFTEN, IS_RETURNED, OLDEST, STAMP_MASK, Reuse,
 )
-from zcachefs.policies.region.usage cimport Usage, Worth
+from zcachefs.policies.region.usage cimport Location, Usage, Worth
 from zcachefs.policies.table cimport Entry, Leaf, SortedTable, prefetch
 
 from zcachefs.errors import DamageError
@@ -154,12 +154,15 @@ cdef class RegionIndex(SortedTable):
         self.count(usage, entry, 1)
         return replaced
 
-    cpdef tuple locate(self, uint32_t space, uint64_t key_hash):
+    cpdef Location locate(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
         cdef Usage usage = self.usage_of(entry)
         if usage is None:
             return None
-        return usage, usage.region, entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
+        cdef Location place = Location.__new__(Location)
+        place.usage, place.region_id = usage, usage.region
+        place.offset, place.size = entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
+        return place
 
     cpdef int standing_for(self, uint32_t space, uint64_t key_hash) except -1:
         cdef Entry* entry = self.find(space, key_hash)

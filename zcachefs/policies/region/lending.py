@@ -26,11 +26,11 @@ def lend(env: Environment, index: RegionIndex, head: Record) -> bool:
     False if the record has gone, or is staged and so can be replaced for nothing.
     """
     place = index.locate(head.space, head.key_hash)
-    if not (place and place[1]):
+    if not (place and place.region_id):
         return False
-    usage, region_id, offset, size = place
-    env.storage.journal.record(Event.LENT, _LENT.pack(head.version, region_id, offset, size))
-    _enter(index, head.version, usage, offset, size)
+    event = _LENT.pack(head.version, place.region_id, place.offset, place.size)
+    env.storage.journal.record(Event.LENT, event)
+    _enter(index, head.version, place.usage, place.offset, place.size)
     index.pin((head.version,), 1)
     return True
 

@@ -70,7 +70,7 @@ class Reclaiming:
     def _drop(self, region: Region, why: Departure, may_go: Callable[[Usage], bool]) -> bool:
         """With the rest of every value that it has a part of."""
         storage, wholes = self.env.storage, self._wholes_in(region)
-        inside = [whole for whole in wholes if whole.place[1] == region.id]
+        inside = [whole for whole in wholes if whole.place.region_id == region.id]
         inodes = {manifests.inode_of(whole.head) for whole in inside} - {0}
         wholes += self.wholes.read((CHUNK_SPACE, inode) for inode in inodes)
         with self.env.lock:
@@ -109,11 +109,11 @@ class Reclaiming:
         Inodes come first, since one that is rescued strands its links.
         """
         wholes = sorted(self._wholes_in(region), key=lambda whole: whole.head.space)
-        for head, (usage, region_id, offset, size) in wholes:
+        for head, place in wholes:
             homes = self.index.usages_of(manifests.ids_of(head))
-            is_stranded = homes and usage not in homes
-            if region_id == region.id and (is_stranded or self.wholes.is_open(head)):
-                yield head, offset, size
+            is_stranded = homes and place.usage not in homes
+            if place.region_id == region.id and (is_stranded or self.wholes.is_open(head)):
+                yield head, place.offset, place.size
 
     def _rescue(self, region: Region, found: Iterable[Found], *, durably: bool) -> int:
         """Write some of a region's records again. Returns their bytes.
@@ -127,7 +127,7 @@ class Reclaiming:
                 continue
             with self.env.lock:
                 place = self.index.locate(record.space, record.key_hash)
-                if place and place[1:3] == (region.id, offset):
+                if place and place.is_at(region.id, offset):
                     lane.note_rewrite(self.placement.move(record, lane))
                     self.eviction.note_rescue(size)
                     rescued_bytes += size

@@ -7,10 +7,11 @@ from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.buffer cimport WriteBuffer, decode_record
 from zcachefs.policies.region.index cimport RegionIndex
 from zcachefs.policies.region.placement cimport Placement
-from zcachefs.policies.region.usage cimport Usage
+from zcachefs.policies.region.usage cimport Location
 from zcachefs.zstorage.storage cimport ZStorage
 
-cdef int _CHUNKED
+cdef int _CHUNKED, _LARGEST_KEPT_BYTES
+cdef uint64_t _STAGING
 
 
 cdef class RegionStore:
@@ -27,12 +28,13 @@ cdef class RegionStore:
     cpdef Record peek(self, uint32_t space, uint64_t key_hash, bytes name)
     cpdef Record record_of(self, uint32_t space, uint64_t key_hash)
 
-    @cython.locals(place=tuple)
+    @cython.locals(place=Location)
     cpdef prefetch(self, uint32_t space, uint64_t key_hash)
     cpdef use(self, uint32_t space, uint64_t key_hash)
     cpdef bint put(self, Record record) except -1
     cpdef bint remove(self, uint32_t space, uint64_t key_hash, bytes name, version) except -1
 
-    @cython.locals(usage=Usage, buffer=WriteBuffer, place=tuple)
+    @cython.locals(buffer=WriteBuffer, place=Location, record=Record, region_id=uint64_t)
+    @cython.locals(offset=Py_ssize_t, size=Py_ssize_t)
     cdef Record _read(self, uint32_t space, uint64_t key_hash, bint again)
     cdef _keep(self, tuple place, Record record)

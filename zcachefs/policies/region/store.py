@@ -30,8 +30,8 @@ _BYTES_A_REGION = 480
 _GHOSTS_AN_OBJECT = 2.75
 _LISTING_BATCH = 64
 _MOST_KEPT, _LARGEST_KEPT_BYTES = 16, 32 * KIB
-_CHUNKED = CHUNKED
-"""Compiled, a C constant."""
+_CHUNKED, _STAGING = CHUNKED, STAGING
+"""Compiled, C constants."""
 
 
 class RegionStore:
@@ -95,8 +95,8 @@ class RegionStore:
 
     def prefetch(self, space: int, key_hash: int) -> None:
         """The index says which bytes a `get` will need."""
-        if place := self.index.locate(space, key_hash):
-            self._storage.prefetch(place[1], place[2], place[3])
+        if (place := self.index.locate(space, key_hash)) is not None:
+            self._storage.prefetch(place.region_id, place.offset, place.size)
 
     def record_of(self, space: int, key_hash: int) -> Record | None:
         return self._read(space, key_hash, False)
@@ -105,18 +105,18 @@ class RegionStore:
         """With `again` it is likely to be wanted in a moment, as an open follows a `stat`."""
         storage = self._storage
         place = self.index.locate(space, key_hash)
-        while place:
-            usage, region_id, offset, size = place
-            for buffer in usage.buffers:
-                if record := buffer.record_at(offset):
+        while place is not None:
+            region_id, offset, size = place.region_id, place.offset, place.size
+            for buffer in place.usage.buffers:
+                if (record := buffer.record_at(offset)) is not None:
                     return record
-            if region_id == STAGING and (record := self.placement.staged(space, key_hash)):
+            if region_id == _STAGING and (record := self.placement.staged(space, key_hash)):
                 return record
             if self._kept and not again and (record := self._kept.pop((region_id, offset), None)):
                 return record
             data = storage.read(region_id, offset, size)
             if data is not None:
-                if record := decode_record(data, storage.salt, region_id, offset):
+                if (record := decode_record(data, storage.salt, region_id, offset)) is not None:
                     if again and size <= _LARGEST_KEPT_BYTES:
                         self._keep((region_id, offset), record)
                     return record
@@ -224,7 +224,7 @@ class RegionStore:
         """How many live records, chunks included, damage has cost this region."""
         sound = sum(
             (place := self.index.locate(record.space, record.key_hash)) is not None
-            and place[1:3] == (region.id, offset)
+            and place.is_at(region.id, offset)
             for record, offset, _ in lending.with_lent(self.index, records_in(self._env, region))
         )
         return self.index.usages[region.id].entries - sound

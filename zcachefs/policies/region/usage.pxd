@@ -1,3 +1,4 @@
+cimport cython
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
 cdef enum:
@@ -37,3 +38,10 @@ cdef class Usage:
     cdef void begin_sweep(self) noexcept
     cdef void end_sweep(self) noexcept
     cpdef bint is_spent(self) noexcept
+
+
+@cython.final
+cdef class Location:
+    cdef readonly Usage usage
+    cdef readonly uint64_t region_id
+    cdef readonly Py_ssize_t offset, size

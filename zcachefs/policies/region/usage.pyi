@@ -34,3 +34,16 @@ class Usage:
         worth a rewrite got one; and the bytes of those."""
     def is_spent(self) -> bool:
         """So many of its cohorts have lapsed that new expiry times need a new region."""
+
+class Location:
+    """Where the index has a record."""
+
+    @property
+    def usage(self) -> Usage: ...
+    @property
+    def region_id(self) -> int: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    def is_at(self, region_id: int, offset: int) -> bool: ...

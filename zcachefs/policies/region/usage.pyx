@@ -6,6 +6,7 @@ of their region, and the entry has its number. Once the last of them has expired
 they are all dead at a stroke, and the number is free again when a sweep has cleared them out.
 """
 
+cimport cython
 from libc.stdint cimport UINT64_MAX, uint64_t
 from libc.stdlib cimport free, realloc
 
@@ -132,3 +133,14 @@ cdef void scale(Worth* worth, double share) noexcept:
     worth.whole *= share
     worth.with_rescue *= share
     worth.rescue_bytes *= share
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(8)
+cdef class Location:
+    def __eq__(self, other):
+        return isinstance(other, Location) and other.is_at(self.region_id, self.offset)
+
+    def is_at(self, uint64_t region_id, Py_ssize_t offset):
+        return self.region_id == region_id and self.offset == offset

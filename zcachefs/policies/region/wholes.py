@@ -13,12 +13,12 @@ from zcachefs.policies.region import manifests
 from zcachefs.policies.region.index import RegionIndex
 from zcachefs.policies.region.residents import Residents
 from zcachefs.policies.region.reuse import READ
-from zcachefs.policies.region.usage import Usage
+from zcachefs.policies.region.usage import Location, Usage
 
 
 class Whole(NamedTuple):
     head: Record
-    place: tuple[Usage, int, int, int]
+    place: Location
     """Where the manifest lay when it was read."""
 
 
@@ -98,5 +98,5 @@ class Wholes:
     def _usages_of(self, head: Record) -> set[Usage]:
         usages = self._index.usages_of(manifests.ids_of(head))
         if place := self._index.locate(head.space, head.key_hash):
-            usages.add(place[0])
+            usages.add(place.usage)
         return {usage for usage in usages if usage.region}  # Staging is never evicted.
