@@ -8,7 +8,7 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.harness import scratch
-from benchmarks.peers.fio import random_reads
+from benchmarks.peers.fio import direct_reads
 from benchmarks.peers.turns import Contender, Round, contest, timed
 from benchmarks.seccomp import forbid_io_uring
 from zcachefs import Cache
@@ -57,7 +57,7 @@ def compare() -> None:
         ours = partial(get_many, folder / "c", _DEPTH)
         contenders: dict[str, Contender] = {
             "get_many": ours,
-            "fio, io_uring": lambda _: random_reads(folder / "c", _DEPTH),
+            "fio, io_uring": lambda _: direct_reads(folder / "c", _DEPTH),
             "get_many, io_uring forbidden": lambda number: pool.submit(ours, number).result(),
         }
         contest("Python, 2,000 B, direct I/O, 64 at a time", "a second", contenders)

@@ -18,12 +18,20 @@ def fio(*flags: str) -> Round:
     return Round(done["iops"], cpu_us, waits["50.000000"] / 1000, waits["99.000000"] / 1000)
 
 
-def random_reads(image: Path, depth: int) -> Round:
-    """Of 4 KiB, direct, from the longest stretch that has no hole: a hole costs no read."""
+def direct_reads(image: Path, depth: int) -> Round:
+    flags = "--bs=4k", "--direct=1", "--ioengine=io_uring", f"--iodepth={depth}"
+    return _random_reads(image, *flags)
+
+
+def cached_reads(image: Path, size_bytes: int) -> Round:
+    return _random_reads(image, f"--bs={size_bytes}", "--invalidate=0", "--ioengine=psync")
+
+
+def _random_reads(image: Path, *flags: str) -> Round:
+    """From the longest stretch that has no hole: a hole costs no read."""
     with open(image, "rb") as file:
         size, start = max((end - start, start) for start, end in stretches_of(file.fileno()))
     return fio(
         *(f"--filename={image}", "--readonly", f"--offset={start}", f"--size={size}"),
-        *("--rw=randread", "--bs=4k", "--direct=1", "--ioengine=io_uring", f"--iodepth={depth}"),
-        *("--runtime=2", "--time_based"),
+        *("--rw=randread", *flags, "--runtime=2", "--time_based"),
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from benchmarks.harness import COMMAND, free_port, recache, running, scratch
 from benchmarks.peers import batches
 from benchmarks.peers.batches import KEYS, VALUE_BYTES, key_of, value_of
+from benchmarks.peers.fio import cached_reads
 from benchmarks.peers.turns import ROUNDS, Contender, Round, Trouble, contest, timed
 
 RAM_MIB, BATCH, GET_BATCHES = 64, 100, 1000
@@ -125,7 +126,11 @@ def compare() -> None:
         }
         servers = {name: stack.enter_context(_serving(*each)) for name, each in commands.items()}
         for title, work in (("sets", _set), ("multi-get hits, from the page cache", _get)):
-            contenders = {name: partial(turn, name, work) for name in servers}
+            contenders: dict[str, Contender] = {name: partial(turn, name, work) for name in servers}
+            if work is _get:
+                contenders["fio, sending nothing"] = lambda _: cached_reads(
+                    folder / "c", VALUE_BYTES
+                )
             contest(f"memcached, 2,000 B {title}, 100 a batch", "a second", contenders)
 
 

@@ -104,8 +104,11 @@ def small() -> None:
 
 
 def readers() -> None:
-    def turn(count: int, number: int) -> Round:
-        with _mounted(folder, "zcachefs", "--ram=1M", "--direct") as mount:
+    """From the page cache no reader waits for the device, which is all that eight can save."""
+
+    def turn(count: int, flags: list[str], number: int) -> Round:
+        recache(folder / "c")
+        with _mounted(folder, "zcachefs", "--ram=1M", *flags) as mount:
             share = partial(_read_share, f"{mount.path}/0", count)
             return measured(lambda: list(pool.map(share, range(count))), FILES, mount.pid)
 
@@ -113,7 +116,11 @@ def readers() -> None:
         list(pool.map(int, range(READERS)))
         with _mounted(folder, "zcachefs", "--ram=1M", "--direct") as mount:
             _create(mount, 0)
-        contenders = {"eight readers": partial(turn, READERS), "one reader": partial(turn, 1)}
+        contenders = {
+            "eight readers": partial(turn, READERS, ["--direct"]),
+            "one reader": partial(turn, 1, ["--direct"]),
+            "eight, from the page cache": partial(turn, READERS, []),
+        }
         contest("Mount, 256 B files, first read, direct I/O", "a second", contenders)
 
 

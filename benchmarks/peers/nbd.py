@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.harness import COMMAND, cpu_seconds, resident_mib, running, scratch, table
-from benchmarks.peers.fio import fio, random_reads
+from benchmarks.peers.fio import direct_reads, fio
 from benchmarks.peers.turns import Contender, Round, contest
 from zcachefs.text.units import MIB
 
@@ -61,16 +61,20 @@ def compare() -> None:
 
 
 def direct() -> None:
-    """nbdkit's null plugin reads nothing, which shows the most that fio's client can take."""
+    """nbdkit's null plugin shows the most that fio's client can take; qemu-nbd, a server in C."""
     with scratch() as folder, ExitStack() as stack:
         ours = stack.enter_context(running(*_ours(folder, "--direct")))
         null = "nbdkit", "-fr", "-U", folder / "null", "null", "160M"
         theirs = stack.enter_context(running(*null, ready=folder / "null"))
+        plain = "qemu-nbd", "-rt", "-fraw", "--cache=none", "--aio=io_uring", "-k", folder / "qemu"
+        qemu = stack.enter_context(running(*plain, folder / "origin", ready=folder / "qemu"))
         _warm(folder / "zcachefs", folder / "origin")
+        os.sync()
         contenders: dict[str, Contender] = {
             "zcachefs": partial(_turn, folder / "zcachefs", ours.pid),
-            "fio on the image": lambda _: random_reads(folder / "c", _DEPTH),
+            "fio on the image": lambda _: direct_reads(folder / "c", _DEPTH),
             "nbdkit, reading nothing": partial(_turn, folder / "null", theirs.pid),
+            "qemu-nbd on the origin, direct": partial(_turn, folder / "qemu", qemu.pid),
         }
         contest("NBD, warm 4 KiB random reads, depth 16, direct I/O", "a second", contenders)
 

@@ -8,8 +8,11 @@ def begin_slice() -> None:
 def is_slice_over() -> bool:
     """Then a task that would go on without a wait must let the others run."""
 
-def linger(fibers: Scheduler, fd: int, fiber: Fiber[Any] | None = None) -> bool:
+def linger(
+    fibers: Scheduler, fd: int, fiber: Fiber[Any] | None = None, is_patient: bool = False
+) -> bool:
     """Advance the fibers for a moment. True as soon as `fd`, unless it is -1, is readable.
 
-    It also ends when that fiber does, or any that somebody is waiting for.
+    It also ends when that fiber does, or any that somebody is waiting for. If it `is_patient`,
+    it waits as long for a client as for the device.
     """

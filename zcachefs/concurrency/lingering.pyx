@@ -21,7 +21,7 @@ cdef extern from "<poll.h>" nogil:
 cdef enum:
     SLICE_NS = 1_000_000  # Then the loop's other tasks get their turn.
     CLIENT_NS = 60_000  # About the time that a client takes from a reply to its next request.
-    DEVICE_NS = 200_000  # And a read of flash.
+    DEVICE_NS = 200_000  # And a read of flash, or a client that has a row of replies to take in.
 
 cdef bint has_spare_core = len(os.sched_getaffinity(0)) > 1
 cdef int64_t slice_ends_ns
@@ -42,7 +42,7 @@ cpdef bint is_slice_over() noexcept:
     return now_ns() > slice_ends_ns
 
 
-cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None) except -1:
+cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None, bint is_patient=False) except -1:
     cdef int64_t started_ns = now_ns(), news_ns = started_ns, now
     cdef Py_ssize_t read_count = fibers.read_count
     cdef pollfd wanted = pollfd(fd, POLLIN, 0)
@@ -56,7 +56,7 @@ cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None) except -1:
         now = now_ns()
         if read_count != fibers.read_count:
             read_count, news_ns = fibers.read_count, now
-        if now - news_ns >= has_spare_core * (DEVICE_NS if read_count else CLIENT_NS):
+        if now - news_ns >= has_spare_core * (DEVICE_NS if read_count or is_patient else CLIENT_NS):
             return False
         if now - started_ns >= SLICE_NS:
             return False

@@ -15,7 +15,7 @@ cdef class Lookups:
     cdef Blocks _blocks
     cdef Scheduler _fibers
     cdef uint64_t _size_bytes
-    cdef bint _structured
+    cdef bint _structured, _is_deep
     cdef object _waiting
     cdef list _done
     cdef readonly Py_ssize_t held_bytes

@@ -30,6 +30,8 @@ class Lookups:
         self._fibers = loop_fibers()
         self._waiting: trio.CancelScope | None = None
         self._done: list[Fiber[_Answers]] = []
+        self._is_deep = False
+        """The client keeps several in flight."""
         self.held_bytes = 0
         """By those that were started and not yet answered."""
 
@@ -47,6 +49,7 @@ class Lookups:
             else:
                 other = request
         if batch:
+            self._is_deep = len(batch) > 1
             fiber = self._fibers.start(self._look_up, (batch,))
             if fiber.is_done:
                 self._done.append(fiber)
@@ -71,7 +74,7 @@ class Lookups:
 
     async def wait(self, fd: int = -1) -> bool:
         """Until one is done, or that descriptor is readable. False if it need not be read yet."""
-        if not self._done and linger(self._fibers, fd):
+        if not self._done and linger(self._fibers, fd, None, self._is_deep):
             return True
         if self._done:
             return False
