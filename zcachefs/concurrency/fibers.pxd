@@ -45,7 +45,7 @@ cdef class Scheduler:
     cdef Py_ssize_t fiber_count, unsent_count
     cdef readonly Py_ssize_t read_count
     cdef readonly bint is_attached
-    cdef public int requests_fd
+    cdef public int requests_fd, woken_tasks
 
     cdef Fiber add(self, function, tuple arguments, int ban)
     cpdef Fiber start(self, function, tuple arguments)

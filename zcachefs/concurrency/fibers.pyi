@@ -18,6 +18,8 @@ class Scheduler:
 
     requests_fd: int
     """Set while the running task's front gets all its requests from this one; otherwise -1."""
+    woken_tasks: int
+    """Those whose fibers are done, and that wait for their turn."""
     def attach(self, on_first_read: Callable[[], object]) -> None:
         """From that call on, the loop must `advance` whenever `fd` is readable."""
     def detach(self) -> None:

@@ -13,6 +13,6 @@ def linger(
 ) -> bool:
     """Advance the fibers for a moment. True as soon as `fd`, unless it is -1, is readable.
 
-    It also ends when that fiber does, or any that somebody is waiting for. If it `is_patient`,
-    it waits as long for a client as for the device.
+    It also ends when that fiber does, or when `fd` is silent and somebody's fiber is done. If it
+    `is_patient`, it waits as long for a client as for the device.
     """

@@ -47,12 +47,15 @@ cpdef bint linger(Scheduler fibers, int fd, Fiber fiber=None, bint is_patient=Fa
     cdef Py_ssize_t read_count = fibers.read_count
     cdef pollfd wanted = pollfd(fd, POLLIN, 0)
     while True:
-        if fibers.advance() or (fiber is not None and fiber.is_done):
+        has_ended = fibers.advance()
+        if fiber is not None and fiber.is_done:
             return False
         with nogil:
             poll(&wanted, 1, 0)
         if wanted.revents:
             return True
+        if has_ended or fibers.woken_tasks:
+            return False
         now = now_ns()
         if read_count != fibers.read_count:
             read_count, news_ns = fibers.read_count, now

@@ -3,7 +3,7 @@
 cimport cython
 
 from zcachefs.concurrency.fibers cimport Scheduler, scheduler
-from zcachefs.concurrency.lingering cimport linger
+from zcachefs.concurrency.lingering cimport begin_slice, linger
 
 
 @cython.locals(fibers=Scheduler)

@@ -8,7 +8,7 @@ import trio
 
 from zcachefs.concurrency.blocking import WouldBlock
 from zcachefs.concurrency.fibers import Scheduler, scheduler
-from zcachefs.concurrency.lingering import linger
+from zcachefs.concurrency.lingering import begin_slice, linger
 
 Args = TypeVarTuple("Args")
 Result = TypeVar("Result")
@@ -26,8 +26,10 @@ async def call(function: Callable[[*Args], Result], *args: *Args) -> Result:
     elif fibers.read_count:
         fibers.advance()
     if not fiber.is_done:
-        fibers.requests_fd, fiber.on_done = -1, partial(_wake, trio.lowlevel.current_task())
+        fibers.requests_fd, fiber.on_done = -1, partial(_wake, fibers, trio.lowlevel.current_task())
         await trio.lowlevel.wait_task_rescheduled(_refuse_to_cancel)
+        fibers.woken_tasks -= 1
+        begin_slice()
     try:
         return fiber.result()
     except WouldBlock:
@@ -55,7 +57,8 @@ async def _feed(fibers: Scheduler, has_read: trio.Event) -> None:
         fibers.detach()
 
 
-def _wake(task: trio.lowlevel.Task, _: object) -> None:
+def _wake(fibers: Scheduler, task: trio.lowlevel.Task, _: object) -> None:
+    fibers.woken_tasks += 1
     trio.lowlevel.reschedule(task)
 
 
