@@ -5,10 +5,10 @@ from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from zcachefs.cache.values cimport Values
-from zcachefs.policies.records cimport FLAG_CHUNKED, Record
+from zcachefs.cache.values cimport Record, Values
 
 from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
+from zcachefs.cache.values import is_whole
 from zcachefs.memcached.items import Item, signed, unsigned
 from zcachefs.memcached.parser import MOST_KEY_BYTES
 
@@ -100,7 +100,7 @@ cdef class Plain:
         cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0
         cdef Record record
         for record in records:
-            if record is not None and record.flags & FLAG_CHUNKED:
+            if record is not None and record.flags and not is_whole(record):
                 break
             size += FRAME_BYTES + (0 if record is None else len(record.name) + len(record.value))
             count += 1

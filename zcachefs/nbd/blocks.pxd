@@ -5,7 +5,6 @@ from libc.stdint cimport int64_t, uint64_t
 
 from zcachefs.cache.values cimport Values
 from zcachefs.nbd.messages cimport Request
-from zcachefs.policies.records cimport Record
 
 cdef Py_ssize_t _STREAMS
 
@@ -22,10 +21,10 @@ cdef class Blocks:
     cpdef bint is_scan(self, int64_t offset, int64_t length) except -1
 
     @cython.locals(keys=list, ends=list, found=list, records=list, request=Request)
-    @cython.locals(block=uint64_t, size=uint64_t, number=Py_ssize_t)
+    @cython.locals(block=uint64_t, last=uint64_t, size=uint64_t, number=Py_ssize_t)
     @cython.locals(first=Py_ssize_t, end=Py_ssize_t, hits=Py_ssize_t)
     cpdef list read(self, list requests)
 
 
-@cython.locals(parts=list, record=Record)
+@cython.locals(parts=list)
 cdef bytes _joined(list records, Py_ssize_t start, Py_ssize_t length)

@@ -1,9 +1,9 @@
 """The export's blocks as the cache has them, and which requests would only flush others out."""
 
+from zcachefs.cache import Record
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.values import Values
 from zcachefs.nbd.messages import Request
-from zcachefs.policies.records import Record
 
 BLOCK_BYTES = 4096
 
@@ -36,18 +36,19 @@ class Blocks:
 
     def read(self, requests: list[Request]) -> list[bytes | None]:
         """None for a request unless all of it is cached."""
-        keys, ends, found, first, hits, size = [], [], [], 0, 0, BLOCK_BYTES
+        keys, ends, size = [], [], BLOCK_BYTES
         for request in requests:
-            for block in range(
-                request.offset // size, (request.offset + request.length - 1) // size + 1
-            ):
+            last = (request.offset + request.length - 1) // size
+            for block in range(request.offset // size, last + 1):
                 keys.append(key_of(block))
             ends.append(len(keys))
         records = self._cache.peek_each(self._folder, keys, size)
+        found, first, hits = [], 0, 0
         for number, request in enumerate(requests):
             end = ends[number]
             found.append(data := _joined(records[first:end], request.offset % size, request.length))
-            first, hits = end, hits if data is None else hits + end - first
+            hits += 0 if data is None else end - first
+            first = end
         self._cache.count_lookups(hits=hits)
         return found
 

@@ -108,14 +108,14 @@ cdef class Reader:
         It stops at a page that it already has, as a value's manifest is when its chunks are read.
         So glance at what follows, which fetches the next manifest along with the rest.
         """
-        cdef char byte
-        cdef iovec glance = iovec(&byte, 1)
+        cdef char unwanted[BRIEF_BYTES]
+        cdef iovec glance = iovec(&unwanted[0], BRIEF_BYTES)  # Past this value's manifest.
         cdef int64_t at = end, gap = start - self.stream_end
         self.stream_end = end
         with nogil:
             while 0 <= gap < STREAM_BYTES and at <= end + LEAD_BYTES:
                 preadv2(self.stream_fd, &glance, 1, at, RWF_NOWAIT)
-                at += LEAD_STEP_BYTES
+                at, glance.iov_len = at + LEAD_STEP_BYTES, 1
 
     cdef bytes lendable(self, Py_ssize_t size):
         """Memory that nobody has a view of any more. New memory would cost a fault for each page."""
