@@ -11,6 +11,8 @@ import trio
 
 from tests.queues import depths
 from tests.rig import REGION, value_of
+from tests.tools import run
+from tests.zstorage.media import loop_device, sparse_file
 from zcachefs import Cache
 from zcachefs.concurrency.offload import call
 from zcachefs.policies.setgroup import policy as setgroup
@@ -64,6 +66,19 @@ def test_a_closed_cache_leaves_no_descriptor(tmp_path, read_queue):
     with loaded(tmp_path / "c", REGION) as cache:
         assert cache.get_many(VALUES) == VALUES
     assert set(os.listdir("/proc/self/fd")) <= before
+
+
+def test_a_file_system_that_takes_only_whole_pages_is_read_directly(tmp_path, read_queue):
+    (disk := tmp_path / "disk").mkdir()
+    with loop_device(sparse_file(tmp_path / "disk.img", 64 * MIB), "--sector-size=4096") as device:
+        run("mkfs.ext4", "-q", device)
+        run("mount", device, disk)
+        try:
+            with loaded(disk / "c", REGION) as cache:
+                assert cache.get_many(VALUES) == VALUES
+                assert cache.stats()["read_errors"] == 0
+        finally:
+            run("umount", disk)
 
 
 def test_an_open_does_not_read_again_what_its_stat_has(make_rig):

@@ -12,6 +12,7 @@ from tests.queues import depths
 from zcachefs.concurrency.fibers import gather, scheduler
 from zcachefs.concurrency.locks import Lock
 from zcachefs.concurrency.offload import call
+from zcachefs.syscalls.uring import Uring
 from zcachefs.zstorage.reading import Reader
 
 DATA = Random(1).randbytes(1 << 20)
@@ -112,6 +113,23 @@ async def test_what_was_sent_ahead_serves_only_its_own_tag(reader, path):
         return reader.read(0, 10, "old"), reader.read(8192, 10, "new")
 
     assert await call(read) == (DATA[:10], bytes(10))
+
+
+@pytest.mark.parametrize("read_queue", [Uring], indirect=True)
+def test_reads_beyond_the_ring_s_size_wait_their_turn():
+    source, sink = os.pipe()
+    reader, fibers = Reader(source, True, 1), scheduler()
+    fibers.attach(lambda: None)
+    started = [fibers.start(reader.read, (0, 1)) for _ in range(256)]
+    fibers.advance()
+    waiting = fibers.read_count
+    os.write(sink, bytes(range(256)))
+    fibers.detach()
+    reader.close()
+    os.close(source)
+    os.close(sink)
+    assert waiting == 256
+    assert sorted(fiber.result()[0] for fiber in started) == list(range(256))
 
 
 def test_the_loop_s_tasks_share_one_queue_however_many_they_are(reader):

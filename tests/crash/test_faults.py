@@ -48,6 +48,7 @@ def test_flipped_bits_and_zeroed_pages_cost_only_misses(rig, full, caplog):
     assert "starting empty" not in caplog.text
 
 
+@pytest.mark.sampled
 def test_a_damaged_newest_version_does_not_uncover_the_old(rig):
     names = [b"key%d" % number for number in range(100)]
     for tag in ("old", "new"):

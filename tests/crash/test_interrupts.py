@@ -32,6 +32,7 @@ def fill(cache):
         cache.get(b"fill%d" % number)
 
 
+@pytest.mark.sampled
 def test_an_interrupt_at_every_point_leaves_the_latest_or_a_miss(tmp_path, variant):
     cache, interrupter, random = opened(tmp_path / "c.img", variant), Interrupter(), Random(1)
     fill(cache)

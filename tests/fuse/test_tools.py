@@ -17,9 +17,14 @@ TTL = "user.zcachefs.ttl"
 
 
 @pytest.fixture(scope="module", params=VARIANTS, ids=str)
-def service(request, tmp_path_factory):
+def variant(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def service(variant, tmp_path_factory):
     with Services(tmp_path_factory.mktemp("mount")) as services:
-        service = services.mount(*request.param.flags, size="256M")
+        service = services.mount(*variant.flags, size="256M")
         yield service
         service.stop()
         zcachefs("check", service.device)
@@ -51,6 +56,7 @@ def tree(tmp_path_factory):
     return root
 
 
+@pytest.mark.sampled
 def test_copies_are_faithful(here, tree, tmp_path):
     tool("rsync")
     describe = "find . -printf '%p %y %m %U %T@ %l\\n' -type f -printf '%p %n\\n' | sort"
@@ -63,6 +69,7 @@ def test_copies_are_faithful(here, tree, tmp_path):
     assert shell("rm -rf cp rsync tar mv; ls -a", here) == ".\n..\n"
 
 
+@pytest.mark.sampled
 def test_git_sqlite_and_sed(here):
     tool("sqlite3")
     script = """

@@ -69,6 +69,7 @@ def test_it_follows_changes_before_and_after_the_pass(rig):
 
 
 @pytest.mark.parametrize("variant", TINY, ids=str)
+@pytest.mark.sampled
 def test_it_follows_evictions_and_a_crash(rig):
     rig.churn(9 * MIB, 900)
     for step in (rig.settle, rig.settle, rig.crash):

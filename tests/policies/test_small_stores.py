@@ -50,6 +50,7 @@ def test_fences_name_the_right_page_and_seldom_another(count):
 
 
 @pytest.mark.parametrize("variant", SMALL, ids=str)
+@pytest.mark.sampled
 def test_updates_and_deletes_stay_in_force_in_a_full_store(rig):
     """Through early eviction, write-back, the threshold and the DRAM tier, then a crash."""
     random, latest = Random(4), {}

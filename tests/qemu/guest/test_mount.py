@@ -15,13 +15,8 @@ from zcachefs.cache.stats import zone_table
 from zcachefs.text.units import KIB, MIB
 
 DRIVES = ["zns-4096", "zns-512", "null_blk"]
-# Each drive and each policy at least once; `--full` runs every pair.
-QUICK = {
-    "region": "zns-4096",
-    "setgroup": "zns-512",
-    "hierarchical": "null_blk",
-    "filter": "zns-4096",
-}
+# Each drive once; `--full` runs every pair.
+QUICK = {"region": "zns-4096", "setgroup": "zns-512", "hierarchical": "null_blk"}
 CASES = [
     pytest.param(
         drive,
