@@ -147,7 +147,9 @@ def test_a_storm_of_real_signals(tmp_path, policy):
         }
 
 
-def test_an_interrupted_opening_does_not_keep_the_path(tmp_path):
+def test_an_interrupted_opening_does_not_keep_the_path(tmp_path, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     path, interrupter = tmp_path / "c.img", Interrupter()
     Cache(path, size="16M").close()
     for _ in interrupter.everywhere(Cache, path):
