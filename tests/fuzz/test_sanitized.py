@@ -22,7 +22,7 @@ DECODERS = {
     "attributes",
 }
 FLAGS = (
-    *("-shared", "-fPIC", "-DNDEBUG", f"-I{sysconfig.get_path('include')}", "-fsanitize=address"),
+    *("-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-fsanitize=address"),
     "--param=asan-instrumentation-with-call-threshold=0",  # The same checks, sooner built.
 )
 
