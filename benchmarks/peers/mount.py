@@ -107,7 +107,8 @@ def readers() -> None:
     """From the page cache no reader waits for the device, which is all that eight can save."""
 
     def turn(count: int, flags: list[str], number: int) -> Round:
-        recache(folder / "c")
+        if "--direct" not in flags:
+            recache(folder / "c")
         with _mounted(folder, "zcachefs", "--ram=1M", *flags) as mount:
             share = partial(_read_share, f"{mount.path}/0", count)
             return measured(lambda: list(pool.map(share, range(count))), FILES, mount.pid)

@@ -106,7 +106,7 @@ def test_one_name_that_is_evicted_with_no_rescue_takes_the_whole_file_along(make
     def region_of_b():
         space = rig.cache.root.space
         place = rig.engine.large.index.locate(space, rig.engine.hasher.hash(space, b"b"))
-        return rig.engine.storage.zmap.get(place.region_id)
+        return rig.engine.storage.zmap.get(place.usage.region)
 
     rig = make_rig()
     rig.write_file(b"a", b"")

@@ -261,7 +261,7 @@ def test_a_manifest_that_is_evicted_first_does_not_cost_its_chunks(make_rig):
     space, storage = rig.cache.root.space, rig.engine.storage
     region = rig.engine.large.index.locate(
         space, rig.engine.hasher.hash(space, b"renamed")
-    ).region_id
+    ).usage.region
     rig.engine.large.reclaim(storage.zmap.get(region))
     assert storage.zmap.get(region) is None
     assert rig.get(b"renamed") == value_of("big", MIB)

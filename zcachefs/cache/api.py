@@ -36,10 +36,6 @@ _PATIENCE_SECONDS = 10
 def _name(key: bytes | str) -> bytes:
     if type(key) is bytes and len(key) <= _MAX_NAME_BYTES:
         return key
-    return _converted(key)
-
-
-def _converted(key: bytes | str) -> bytes:
     if isinstance(key, str):
         key = key.encode(errors="surrogateescape")
     elif isinstance(key, bytes | bytearray | memoryview):

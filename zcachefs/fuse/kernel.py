@@ -31,7 +31,6 @@ _MOST_ABSENT = 8192
 _MOST_PREFILLED_BYTES = 1 << 15
 _TRIM_BATCH = 512
 _PAUSE_SECONDS = 0.001
-_UNLESS_REFUSED = suppress(OSError)
 
 
 class KernelCache:
@@ -127,7 +126,7 @@ class KernelCache:
         if inode.holds == 1 and inode.file and not inode.is_prefilled:
             inode.is_prefilled = True
             if contents := inode.file.in_memory(_MOST_PREFILLED_BYTES):
-                with _UNLESS_REFUSED:  # Then it will ask.
+                with suppress(OSError):  # Then it will ask.
                     pyfuse3.notify_store(inode.number, 0, contents)
 
     @property
@@ -185,7 +184,7 @@ class KernelCache:
     def distrust(self, number: int) -> None:
         with self._lock:
             if self._running:
-                with _UNLESS_REFUSED:  # The kernel has forgotten it already.
+                with suppress(OSError):  # The kernel has forgotten it already.
                     pyfuse3.invalidate_inode(number, attr_only=True)
 
     def _reply(self, number: int, attributes: Attributes, size_bytes: int) -> EntryAttributes:

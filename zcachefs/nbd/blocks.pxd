@@ -21,7 +21,7 @@ cdef class Blocks:
     cpdef bint is_scan(self, int64_t offset, int64_t length) except -1
 
     @cython.locals(keys=list, ends=list, found=list, records=list, request=Request)
-    @cython.locals(block=uint64_t, last=uint64_t, size=uint64_t, number=Py_ssize_t)
+    @cython.locals(size=uint64_t, number=Py_ssize_t)
     @cython.locals(first=Py_ssize_t, end=Py_ssize_t, hits=Py_ssize_t)
     cpdef list read(self, list requests)
 

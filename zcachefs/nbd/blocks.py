@@ -38,8 +38,7 @@ class Blocks:
         """None for a request unless all of it is cached."""
         keys, ends, size = [], [], BLOCK_BYTES
         for request in requests:
-            last = (request.offset + request.length - 1) // size
-            for block in range(request.offset // size, last + 1):
+            for block in blocks_of(request.offset, request.length):
                 keys.append(key_of(block))
             ends.append(len(keys))
         records = self._cache.peek_each(self._folder, keys, size)

@@ -64,7 +64,7 @@ class Fetching:
         if found := self._index.locate(CHUNK_SPACE, chunk_id):
             buffers = found.usage.buffers
             if not (buffers and found.offset >= buffers[0].base):
-                return Place(chunk_id, found.region_id, found.offset, found.offset + found.size)
+                return Place(chunk_id, found.usage.region, found.offset, found.offset + found.size)
         return Place(chunk_id)
 
     def _continues(self, first: Place, last: Place, place: Place) -> bool:

@@ -160,7 +160,7 @@ cdef class RegionIndex(SortedTable):
         if usage is None:
             return None
         cdef Location place = Location.__new__(Location)
-        place.usage, place.region_id = usage, usage.region
+        place.usage = usage
         place.offset, place.size = entry.value & OFFSET_MASK, entry.extra & SIZE_MASK
         return place
 

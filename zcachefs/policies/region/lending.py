@@ -26,9 +26,9 @@ def lend(env: Environment, index: RegionIndex, head: Record) -> bool:
     False if the record has gone, or is staged and so can be replaced for nothing.
     """
     place = index.locate(head.space, head.key_hash)
-    if not (place and place.region_id):
+    if not (place and place.usage.region):
         return False
-    event = _LENT.pack(head.version, place.region_id, place.offset, place.size)
+    event = _LENT.pack(head.version, place.usage.region, place.offset, place.size)
     env.storage.journal.record(Event.LENT, event)
     _enter(index, head.version, place.usage, place.offset, place.size)
     index.pin((head.version,), 1)

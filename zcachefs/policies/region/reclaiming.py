@@ -70,7 +70,7 @@ class Reclaiming:
     def _drop(self, region: Region, why: Departure, may_go: Callable[[Usage], bool]) -> bool:
         """With the rest of every value that it has a part of."""
         storage, wholes = self.env.storage, self._wholes_in(region)
-        inside = [whole for whole in wholes if whole.place.region_id == region.id]
+        inside = [whole for whole in wholes if whole.place.usage.region == region.id]
         inodes = {manifests.inode_of(whole.head) for whole in inside} - {0}
         wholes += self.wholes.read((CHUNK_SPACE, inode) for inode in inodes)
         with self.env.lock:
@@ -112,7 +112,7 @@ class Reclaiming:
         for head, place in wholes:
             homes = self.index.usages_of(manifests.ids_of(head))
             is_stranded = homes and place.usage not in homes
-            if place.region_id == region.id and (is_stranded or self.wholes.is_open(head)):
+            if place.usage.region == region.id and (is_stranded or self.wholes.is_open(head)):
                 yield head, place.offset, place.size
 
     def _rescue(self, region: Region, found: Iterable[Found], *, durably: bool) -> int:

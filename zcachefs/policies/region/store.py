@@ -96,7 +96,7 @@ class RegionStore:
     def prefetch(self, space: int, key_hash: int) -> None:
         """The index says which bytes a `get` will need."""
         if (place := self.index.locate(space, key_hash)) is not None:
-            self._storage.prefetch(place.region_id, place.offset, place.size)
+            self._storage.prefetch(place.usage.region, place.offset, place.size)
 
     def record_of(self, space: int, key_hash: int) -> Record | None:
         return self._read(space, key_hash, False)
@@ -106,7 +106,7 @@ class RegionStore:
         storage = self._storage
         place = self.index.locate(space, key_hash)
         while place is not None:
-            region_id, offset, size = place.region_id, place.offset, place.size
+            region_id, offset, size = place.usage.region, place.offset, place.size
             for buffer in place.usage.buffers:
                 if (record := buffer.record_at(offset)) is not None:
                     return record

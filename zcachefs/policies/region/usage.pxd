@@ -43,5 +43,4 @@ cdef class Usage:
 @cython.final
 cdef class Location:
     cdef readonly Usage usage
-    cdef readonly uint64_t region_id
     cdef readonly Py_ssize_t offset, size

@@ -140,7 +140,7 @@ cdef void scale(Worth* worth, double share) noexcept:
 @cython.freelist(8)
 cdef class Location:
     def __eq__(self, other):
-        return isinstance(other, Location) and other.is_at(self.region_id, self.offset)
+        return isinstance(other, Location) and other.is_at(self.usage.region, self.offset)
 
     def is_at(self, uint64_t region_id, Py_ssize_t offset):
-        return self.region_id == region_id and self.offset == offset
+        return self.usage.region == region_id and self.offset == offset
