@@ -1,12 +1,16 @@
 """Writers go on while the cache checkpoints, flushes and collects."""
 
 import threading
+from contextlib import suppress
+from itertools import count
 from types import SimpleNamespace
 
 import pytest
 
 from tests.model import Model
 from tests.rig import DIRECTORY, Variant, value_of
+from zcachefs.policies.lifetimes import Lifetimes
+from zcachefs.policies.protocol import BuffersFull
 from zcachefs.policies.region.scanning import records_in
 from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
@@ -137,6 +141,32 @@ def half_flushed(make_rig):
         rig.engine.scheduler.step()
     assert small.has_work()
     return rig
+
+
+def test_a_barrier_that_writers_prolong_does_not_run_out_of_zones(make_rig, monkeypatch):
+    def fill_the_buffers(_):
+        """As other threads may, after each of the barrier's writes."""
+        with suppress(BuffersFull), engine.lock:
+            while True:
+                record = keys.record(space, b"other%d" % next(numbers), bytes(15_000))
+                record.version = engine.sequence.take()
+                engine.large.put(record)
+
+    rig, numbers = make_rig(), count()
+    engine, keys, space = rig.engine, rig.cache._keys, rig.cache.root.space
+    rig.churn(9 * MIB, 7000)
+    for round_number in range(20):
+        names = [b"%d.%d" % (round_number, number) for number in range(round_number + 1)]
+        for name in names:
+            rig.write_file(name, value_of(name, 15_000 if name.endswith(b"0") else 100))
+        with monkeypatch.context() as patch:
+            patch.setattr(Lifetimes, "measure", fill_the_buffers)
+            fill_the_buffers(None)
+            engine.scheduler.barrier()
+        assert engine.storage.zones.empty
+    rig.crash()
+    assert all(rig.get(name) for name in names)
+    rig.check_invariants()
 
 
 def test_a_writer_that_outruns_a_set_group_s_flush_waits_a_unit_at_a_time(make_rig):

@@ -225,6 +225,7 @@ class Engine:
             background=self.run.background,
             wake=self._work_bell.ring,
             write_zones=max(min(write_zones, int(zone_count // _ZONES_A_STREAM)), 1),
+            refill=lambda: self.scheduler.keep_a_zone(),
         )
 
     def _admission(self) -> Admission | None:

@@ -139,6 +139,12 @@ class Scheduler:
             self._barrier_sequence = sequence
             self._coping(self._advance_checkpoint)
 
+    def keep_a_zone(self) -> None:
+        """Before a write within a barrier, which must leave one for GC to move open files to."""
+        if len(self._zones.empty) < 2:
+            with suppress(NoSpaceError):  # The write shows whether there is really none.
+                self._refill()
+
     def commit_journal(self) -> None:
         """A barrier that flushes no values."""
         with self._in_charge():

@@ -75,6 +75,11 @@ class Environment:
     """Tells the background thread that `has_work` has become true."""
     write_zones: int = 1
     """How many streams the drive can spare this store. More work, but waste the ends of zones."""
+    refill: Callable[[], None] = lambda: None
+    """For a barrier's `flush` that could outrun `reserve_bytes`, to call before each write.
+
+    It may collect and lend the turn, so `reclaim` and `work` may be called meanwhile.
+    """
 
     @property
     def now_ms(self) -> int:

@@ -9,6 +9,7 @@ the lane that its final name deserves.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from zcachefs.concurrency import blocking
 from zcachefs.policies.lifetimes import Lifetimes
@@ -139,20 +140,18 @@ class Placement:
         max(self._lanes, key=_sealed_count_of).write_one()
         self._lifetimes.measure()
 
-    def write_all(self) -> None:
-        """What has been placed so far. Needs the turn, not the lock."""
-        left = len(self._staged)
-        while left:
-            try:
-                with self._env.lock:
-                    if self._staged:
-                        self._release_oldest()
-                left -= 1
-            except BuffersFull:
-                self.write_one()
+    def write_all(self, *, collects: bool = False) -> None:
+        """What has been placed so far. Needs the turn, not the lock.
+
+        Writers compete for the buffers, so only if it `collects` can it be sure of enough zones.
+        """
+        last_version = self._env.storage.sequence.last
+        while not self._release_up_to(last_version):
+            self._write_oldest(max(self._lanes, key=_sealed_count_of), 1, collects)
         for lane in self._lanes:
-            lane.write_all()
-        self._lifetimes.measure()
+            with self._env.lock:
+                lane.seal()
+            self._write_oldest(lane, len(lane.sealed), collects)
 
     def reserve_bytes(self) -> int:
         """Each lane that takes clients' writes may need a new zone."""
@@ -183,6 +182,26 @@ class Placement:
         if self._sealed_count() >= self._buffer_count:
             raise BuffersFull
         lane.renew(record)
+
+    def _release_up_to(self, version: int) -> bool:
+        """False if the buffers fill first. Takes the lock for a record at a time."""
+        with suppress(BuffersFull):
+            while True:
+                with self._env.lock:
+                    oldest = next(iter(self._staged.values()), None)
+                    if oldest is None or oldest[0].version > version:
+                        return True
+                    self._release_oldest()
+        return False
+
+    def _write_oldest(self, lane: Lane, count: int, collects: bool) -> None:
+        """So many of its sealed buffers. A collection may write some of them itself."""
+        for buffer in list(lane.sealed)[:count]:
+            if collects:
+                self._env.refill()
+            if buffer in lane.sealed:
+                lane.write_one()
+        self._lifetimes.measure()
 
     def _release_oldest(self) -> None:
         record, lane = next(iter(self._staged.values()))

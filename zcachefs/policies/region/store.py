@@ -172,7 +172,7 @@ class RegionStore:
             self._upkeep.work()
 
     def flush(self, *, stop: bool) -> None:
-        self.placement.write_all()
+        self.placement.write_all(collects=not stop)
         if not stop and self._storage.journal.unflushed:
             self._evict_top_down()
 
