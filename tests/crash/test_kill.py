@@ -29,8 +29,8 @@ try:
                 print(serial - 1, flush=True)
         if serial % 3 == 0:
             os.rename(path + ".new", path)
-except OSError:
-    pass
+except OSError as error:
+    print(error, file=sys.stderr)
 """
 
 
@@ -63,6 +63,7 @@ def test_kill_9_under_load_leaves_nothing_stale(services, variant, full):
             [writer.stdout.readline() for _ in range(random.randrange(5, 15))] for writer in writers
         ]
         mount.kill()
+        assert all(lines[-1] for lines in said), f"a writer failed before the kill: {mount.log}"
         for lines, writer in zip(said, writers, strict=True):
             lines += writer.communicate()[0].split()
         zcachefs("check", mount.device)
