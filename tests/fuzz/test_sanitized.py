@@ -25,6 +25,11 @@ FLAGS = (
     *("-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-fsanitize=address"),
     "--param=asan-instrumentation-with-call-threshold=0",  # The same checks, sooner built.
 )
+OPTIONS = (
+    "detect_leaks=0",
+    "allocator_may_return_null=1",
+    "detect_stack_use_after_return=1",  # Keeps red zones off the stack, which greenlet copies.
+)
 
 
 def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
@@ -40,7 +45,7 @@ def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
             run("gcc", *FLAGS, source, "-o", built, "-luring")
     environment = os.environ | {
         "LD_PRELOAD": run("gcc", "-print-file-name=libasan.so").strip(),
-        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",
+        "ASAN_OPTIONS": ":".join(OPTIONS),
         "PYTHONMALLOC": "malloc",
         "FUZZ_EXAMPLES": "2000" if full else "150",
     }
