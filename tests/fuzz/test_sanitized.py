@@ -44,7 +44,8 @@ def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
             source = CHECKOUT / "build" / "cython" / place.with_suffix(".c")
             run("gcc", *FLAGS, source, "-o", built, "-luring")
     environment = os.environ | {
-        "LD_PRELOAD": run("gcc", "-print-file-name=libasan.so").strip(),
+        # ASan looks for C++'s `throw`, which greenlet uses, only as it starts.
+        "LD_PRELOAD": run("gcc", "-print-file-name=libasan.so").strip() + ":libstdc++.so.6",
         "ASAN_OPTIONS": ":".join(OPTIONS),
         "PYTHONMALLOC": "malloc",
         "FUZZ_EXAMPLES": "2000" if full else "150",
