@@ -99,13 +99,20 @@ class Lane:
             elif usage := self._index.usages.get(buffer.region):
                 usage.buffers = usage.buffers[1:]
 
-    def write_all(self) -> None:
+    def write_oldest(self, count: int, *, collects: bool = False) -> None:
+        """So many of the sealed buffers. A collection may write some itself. Needs the turn."""
+        for buffer in list(self.sealed)[:count]:
+            if collects:
+                self._env.refill()
+            if buffer in self.sealed:
+                self.write_one()
+
+    def write_all(self, *, collects: bool = False) -> None:
         """Write what has been buffered so far. Needs the turn."""
         with self._env.lock:
             self.seal()
             count = len(self.sealed)
-        for _ in range(count):
-            self.write_one()
+        self.write_oldest(count, collects=collects)
 
     def unwritten(self) -> list[WriteBuffer]:
         return [*self.sealed, self.filling] if self.filling else [*self.sealed]

@@ -147,11 +147,10 @@ class Placement:
         """
         last_version = self._env.storage.sequence.last
         while not self._release_up_to(last_version):
-            self._write_oldest(max(self._lanes, key=_sealed_count_of), 1, collects)
+            max(self._lanes, key=_sealed_count_of).write_oldest(1, collects=collects)
         for lane in self._lanes:
-            with self._env.lock:
-                lane.seal()
-            self._write_oldest(lane, len(lane.sealed), collects)
+            lane.write_all(collects=collects)
+        self._lifetimes.measure()
 
     def reserve_bytes(self) -> int:
         """Each lane that takes clients' writes may need a new zone."""
@@ -193,15 +192,6 @@ class Placement:
                         return True
                     self._release_oldest()
         return False
-
-    def _write_oldest(self, lane: Lane, count: int, collects: bool) -> None:
-        """So many of its sealed buffers. A collection may write some of them itself."""
-        for buffer in list(lane.sealed)[:count]:
-            if collects:
-                self._env.refill()
-            if buffer in lane.sealed:
-                lane.write_one()
-        self._lifetimes.measure()
 
     def _release_oldest(self) -> None:
         record, lane = next(iter(self._staged.values()))
