@@ -19,10 +19,28 @@ from zcachefs import Cache
 from zcachefs.text.units import MIB
 
 RAM_BYTES = 8 * MIB
-KEYS = 320_000
+KEYS, VALUE_BYTES = 320_000, 256
 STORES = ["region", "diskcache", "RocksDB", "setgroup", "hierarchical", "filter", "region, direct"]
+BARE = "a dict and a bare file"
 
 _store: dict[str, Any] = {}
+
+
+class _BareLog:
+    """The least that a store on a file must do. It checks, evicts and recovers nothing."""
+
+    def __init__(self, path: str) -> None:
+        self._file = open(path, "w+b", MIB)  # noqa: SIM115
+        self._fd = self._file.fileno()
+        self._places: dict[bytes, int] = {}
+        self.flush = self._file.flush
+
+    def set(self, key: bytes, value: bytes) -> None:
+        self._places[key] = VALUE_BYTES * len(self._places)
+        self._file.write(value)
+
+    def get(self, key: bytes) -> bytes:
+        return os.pread(self._fd, VALUE_BYTES, self._places[key])
 
 
 def _open(name: str, folder: Path) -> None:
@@ -43,6 +61,9 @@ def _open(name: str, folder: Path) -> None:
         options.set_block_based_table_factory(table)
         database = rocksdict.Rdict(path, options)
         _store.update(set=database.put, get=database.get)
+    elif name == BARE:
+        log = _BareLog(path)
+        _store.update(set=log.set, get=log.get, flush=log.flush)
     else:
         policy = name.partition(",")[0]
         ours = Cache(path, size="256M", ram=RAM_BYTES, policy=policy, direct="direct" in name)
@@ -50,7 +71,7 @@ def _open(name: str, folder: Path) -> None:
 
 
 def _pairs(numbers: range | list[int]) -> list[tuple[bytes, bytes]]:
-    return [(b"key:%012d" % number, Random(number).randbytes(256)) for number in numbers]
+    return [(b"key:%012d" % number, Random(number).randbytes(VALUE_BYTES)) for number in numbers]
 
 
 def _set(number: int) -> Round:
@@ -63,6 +84,8 @@ def _set(number: int) -> Round:
 def _get(number: int) -> Round:
     pairs, get = _pairs(Random(number).sample(range(KEYS), 30_000)), _store["get"]
     keys, values = [key for key, _ in pairs], list[bytes | None]()
+    if flush := _store.get("flush"):
+        flush()
     recache(_store["path"])
     result = timed(lambda at: values.append(get(keys[at])), range(len(keys)))
     assert all(got in (None, value) for got, (_, value) in zip(values, pairs, strict=True))
@@ -80,7 +103,7 @@ def small() -> None:
             name: stack.enter_context(
                 ProcessPoolExecutor(1, get_context("spawn"), _open, (name, folder))
             )
-            for name in STORES
+            for name in (*STORES, BARE)
         }
         for title, work in (
             ("set", _set),
