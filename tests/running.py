@@ -22,7 +22,7 @@ def zcachefs(*arguments, **options):
 
 def patched(statements):
     """The command, after those."""
-    imports = "import sys, zcachefs.cli, zcachefs.fuse.metadata"
+    imports = "import sys, zcachefs.cli, zcachefs.fuse.operations"
     code = f"{imports}\n{dedent(statements)}\nsys.exit(zcachefs.cli.main())"
     return sys.executable, "-c", code
 

@@ -29,7 +29,7 @@ def test_evicted_files_vanish_from_stat_ls_and_open_alike(services):
 
 
 def test_a_bug_in_a_handler_is_eio_and_the_mount_lives(services):
-    mount = services.mount(command=patched("zcachefs.fuse.metadata._changes = None"))
+    mount = services.mount(command=patched("zcachefs.fuse.metadata.changes_of = None"))
     (mount.path / "a").write_text("a")
     with pytest.raises(OSError, match=os.strerror(errno.EIO)):
         os.truncate(mount.path / "a", 0)

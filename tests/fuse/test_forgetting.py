@@ -3,7 +3,7 @@
 import pyfuse3
 import pytest
 import trio
-from pyfuse3 import ROOT_INODE, FileInfo, RequestContext
+from pyfuse3 import ROOT_INODE, RequestContext
 
 from tests.rig import REGION
 from zcachefs.fuse import kernel
@@ -17,7 +17,7 @@ NAMES = [b"%d" % number for number in range(5000)]
 def operations(rig):
     for name in NAMES:
         rig.set(name, b"value")
-    return Operations(rig.cache, FileInfo)
+    return Operations(rig.cache)
 
 
 def test_other_requests_are_answered_meanwhile_and_their_lookups_count(operations):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from random import Random
 
-from zcachefs.cache import restart
+from zcachefs.cache import copies, restart
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.settings import FormatOptions, RunOptions
@@ -26,15 +26,17 @@ from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
 log = logging.getLogger("zcachefs")
 
 
-def open_cache(path: str, wanted: FormatOptions, run: RunOptions) -> Namespace:
-    """Open the cache at `path`, or make one if nothing is there."""
-    if attach.is_new(path):
-        return format_cache(path, wanted, run)
-    device, superblock = attach.attach(path, direct=run.direct)
+def open_cache(
+    path: str, wanted: FormatOptions, run: RunOptions, *, takes_keys: bool = True
+) -> Namespace:
+    """Open the cache at `path`, or make one if nothing is there.
+
+    Unless it `takes_keys`, it is for copies alone, and is refused if it holds any keys.
+    """
+    namespace = _open_or_make(path, wanted, run)
     with ExitStack() as on_failure:
-        on_failure.callback(device.close)
-        refuse_contradiction(path, wanted, superblock)
-        namespace = open_device(device, superblock, run)
+        on_failure.callback(namespace.close)
+        (copies.allow_keys if takes_keys else copies.refuse_keys)(namespace)
         on_failure.pop_all()
     return namespace
 
@@ -106,6 +108,18 @@ def policy_of(path: str, superblock: Superblock) -> Policy:
         raise FormatError(
             f"{path} was formatted with the policy {superblock.policy!r}, which is not installed"
         ) from None
+
+
+def _open_or_make(path: str, wanted: FormatOptions, run: RunOptions) -> Namespace:
+    if attach.is_new(path):
+        return format_cache(path, wanted, run)
+    device, superblock = attach.attach(path, direct=run.direct)
+    with ExitStack() as on_failure:
+        on_failure.callback(device.close)
+        refuse_contradiction(path, wanted, superblock)
+        namespace = open_device(device, superblock, run)
+        on_failure.pop_all()
+    return namespace
 
 
 def _start_empty(

@@ -65,11 +65,21 @@ class Pruning:
                 "close some, or raise --ram"
             )
 
+    def has_keys(self, folder: Folder) -> bool:
+        if self._engine.large.holds_any(folder.space):
+            return True
+        start = 0
+        while start < END_OF_LISTING:
+            records, start = self._engine.keys.records(folder.space, start, 16)
+            if any(self._keys.resolve(record, False) for record in records):
+                return True
+        return False
+
     def _evict_upwards(self, folder: Folder, used_since: int, only_empty: bool) -> int:
         """The directory, and those above it that this leaves empty. Returns how many."""
         count = 0
         while (parent := folder.parent) and self._may_go(folder, used_since):
-            if (only_empty or count) and self._has_keys(folder):
+            if (only_empty or count) and self.has_keys(folder):
                 break
             with self._keys.mutex:
                 if not self._may_go(folder, used_since) or self._has_open_file(folder):
@@ -84,16 +94,6 @@ class Pruning:
         """A key cannot be written to it without a use or a hold."""
         is_idle = folder.last_use < used_since and folder.id not in self._tree.holds
         return is_idle and not folder.children and not folder.removed
-
-    def _has_keys(self, folder: Folder) -> bool:
-        if self._engine.large.holds_any(folder.space):
-            return True
-        start = 0
-        while start < END_OF_LISTING:
-            records, start = self._engine.keys.records(folder.space, start, 16)
-            if any(self._keys.resolve(record, False) for record in records):
-                return True
-        return False
 
     def _has_open_file(self, folder: Folder) -> bool:
         large = self._engine.large

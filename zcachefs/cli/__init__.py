@@ -16,6 +16,7 @@ from zcachefs.text.escaping import printable
 COMMANDS = {
     "mount": "mount a cache, making it if need be",
     "umount": "unmount, and wait until all is on the device",
+    "warm": "fetch files of a mount with --origin ahead of use",
     "serve": "serve memcached or NBD without a mount",
     "format": "make an empty cache on a file or device",
     "sync": "make deletions and overwrites so far survive a crash",

@@ -44,6 +44,7 @@ def read_config(path: str) -> dict[str, Any]:
                 values[name] = os.path.join(os.path.dirname(path), os.path.expanduser(values[name]))
             flags.format_options({name: values[name]})
             flags.run_options({name: values[name]})
+            flags.revalidate_seconds({name: values[name]})
         except UsageError as error:
             raise UsageError(f"{path}, line {_line_of(key, text)}: {error}") from None
     return values

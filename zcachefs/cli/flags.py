@@ -1,5 +1,6 @@
 """The flags that several commands share. The same names serve in `--config` and after `-o`."""
 
+import math
 from argparse import ArgumentParser
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -39,16 +40,19 @@ SERVERS = [
     Flag("memcached", "ADDR", "speak memcached on PORT (loopback), HOST:PORT or unix:PATH"),
     Flag("metrics", "ADDR", "serve Prometheus metrics"),
     Flag("nbd", "ADDR", "export the origin, cached, over NBD"),
-    Flag("origin", "PATH", "the slow disk or image behind the NBD export"),
     Flag("write-around", None, "NBD writes go to the origin only"),
-    Flag("discard-cached", None, "forget the origin's cached blocks at the start"),
+]
+ORIGIN = [
+    Flag("origin", "PATH", "the slow directory to mount; with --nbd, the disk or image to export"),
+    Flag("revalidate", "TIME", "trust a check with that directory so long, or never (default: 0)"),
+    Flag("discard-cached", None, "forget what is cached of the origin at the start"),
     Flag("read-only", None, "refuse writes to the mount and the NBD export"),
 ]
 MOUNT = [
     Flag("foreground", None, "stay in the foreground, and log to standard error"),
     Flag("allow-other", None, "let other users in, as far as the files' modes allow"),
 ]
-SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + MOUNT}
+SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + ORIGIN + MOUNT}
 
 
 def add(parser: ArgumentParser, title: str, flags: Iterable[Flag]) -> None:
@@ -78,6 +82,16 @@ def format_options(values: Values) -> FormatOptions:
 
     sizes = size("size"), size("zone-size"), size("zone-capacity")
     return FormatOptions(*sizes, values.get("policy"), policy_options(values))
+
+
+def revalidate_seconds(values: Values) -> float:
+    text = str(values.get("revalidate", 0))
+    if text.strip().lower() == "never":
+        return math.inf
+    try:
+        return parse_duration(text)
+    except UsageError:
+        raise UsageError(f"revalidate {text!r} is not 0, a time like 10m, or never") from None
 
 
 def run_options(values: Values) -> RunOptions:

@@ -1,6 +1,7 @@
 """Install the systemd units and, for the system, the helper that mount(8) and fstab need.
 
 With NAME, DEVICE and MOUNTPOINT, also configure zcachefs@NAME and order it after its device.
+It is also ordered after the mount of an origin: that of --origin, or the one in its configuration.
 """
 
 import json
@@ -13,6 +14,7 @@ from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 from pathlib import Path
 
+from zcachefs.cli.config import read_config
 from zcachefs.errors import UsageError
 from zcachefs.text.escaping import printable
 
@@ -23,15 +25,17 @@ _COMMAND_IN_TEMPLATES = "/usr/local/bin/zcachefs"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s [NAME DEVICE MOUNTPOINT] [--user] [--root DIR]"
+    parser.usage = "%(prog)s [NAME DEVICE MOUNTPOINT [--origin DIR]] [--user] [--root DIR]"
     parser.add_argument("instance", nargs="*", metavar="NAME DEVICE MOUNTPOINT")
+    parser.add_argument("--origin", metavar="DIR", help="the slow directory that it is to cache")
     parser.add_argument("--user", action="store_true", help="as a service of this user")
     parser.add_argument("--root", type=Path, metavar="DIR", help="put everything under DIR")
 
 
 def run(arguments: Namespace) -> None:
     instance, user, root = arguments.instance, arguments.user, arguments.root or Path("/")
-    if instance and (len(instance) != 3 or not re.fullmatch(r"[A-Za-z0-9][\w.-]*", instance[0])):
+    is_named = len(instance) == 3 and re.fullmatch(r"[A-Za-z0-9][\w.-]*", instance[0])
+    if (instance or arguments.origin is not None) and not is_named:
         raise UsageError(f"give a plain name, a device and a mountpoint, like: {EXAMPLE}")
     if os.geteuid() and not user and not arguments.root:
         raise UsageError("installing for the system needs root; use sudo, or --user")
@@ -39,7 +43,9 @@ def run(arguments: Namespace) -> None:
     settings = root / (home.lstrip("/") if user else "etc")
     units = settings / "systemd" / ("user" if user else "system")
     if instance:
-        _configure_instance(settings, units, user, *instance)
+        given = dict(zip(("device", "mountpoint"), instance[1:], strict=True))
+        given |= {} if arguments.origin is None else {"origin": arguments.origin}
+        _configure_instance(settings, units, user, instance[0], given)
     command = os.path.realpath(sys.argv[0])
     start = _quoted(command)
     if not os.access(command, os.X_OK):
@@ -57,14 +63,14 @@ def run(arguments: Namespace) -> None:
     print(f"next, {first}run: {' '.join(systemctl)} enable --now zcachefs@{name}")
 
 
-def _configure_instance(settings: Path, units: Path, user: bool, name: str, *paths: str) -> None:
-    device, mountpoint = map(os.path.abspath, paths)
-    if name == "example" or not (device + mountpoint).isprintable():
+def _configure_instance(
+    settings: Path, units: Path, user: bool, name: str, given: dict[str, str]
+) -> None:
+    paths = {key: os.path.abspath(path) for key, path in given.items()}
+    device, mountpoint = paths["device"], paths["mountpoint"]
+    if name == "example" or not all(path and path.isprintable() for path in given.values()):
         raise UsageError("choose a name other than example, and paths of printable characters")
-    lines = [
-        f"{key} = {json.dumps(path, ensure_ascii=False)}\n"
-        for key, path in (("device", device), ("mountpoint", mountpoint))
-    ]
+    lines = [f"{key} = {json.dumps(path, ensure_ascii=False)}\n" for key, path in paths.items()]
     config = settings / "zcachefs" / f"{name}.toml"
     if not config.exists():
         _write(config, "# example.toml has the other keys.\n" + "".join(lines))
@@ -78,6 +84,8 @@ def _configure_instance(settings: Path, units: Path, user: bool, name: str, *pat
         order += f"BindsTo={unit}\nAfter={unit}\n"
     else:
         order += f"RequiresMountsFor={_quoted(device)}\n"
+    if origin := read_config(str(config)).get("origin"):
+        order += f"RequiresMountsFor={_quoted(os.path.realpath(origin))}\nAfter=remote-fs.target\n"
     _write(units / f"zcachefs@{name}.service.d" / "order.conf", f"[Unit]\n{order}")
 
 

@@ -1,6 +1,7 @@
 """Mount a cache, and return once it works.
 
 Without DEVICE, the cache is an image under $XDG_CACHE_HOME/zcachefs, one for each mountpoint.
+With --origin DIR the mount shows that directory, and caches it.
 """
 
 import hashlib

@@ -1,7 +1,9 @@
 """From flags, mount options and a configuration file to what a service is asked to do."""
 
 import os
+import stat
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from typing import Any
 
 from zcachefs.cli import flags
@@ -15,6 +17,7 @@ from zcachefs.service.settings import ServiceOptions
 def add_service_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="TOML whose keys are these flags")
     flags.add(parser, "running", flags.RUN)
+    flags.add(parser, "in front of slow storage", flags.ORIGIN)
     flags.add(parser, "servers", flags.SERVERS)
     flags.add(parser, "format options, used if DEVICE does not exist yet", flags.FORMAT)
 
@@ -34,14 +37,11 @@ def service_options(values: flags.Values, device: str, mountpoint: str | None) -
     def address(name: str) -> Address | None:
         return Address.parse(values[name], name) if name in values else None
 
-    if ("nbd" in values) != ("origin" in values):
-        raise UsageError("--nbd and --origin go together: where to listen, and what to export")
-    for name in ("write-around", "discard-cached"):
-        if values.get(name) and "nbd" not in values:
-            raise UsageError(f"--{name} is for the NBD export, and needs --nbd")
+    device = os.path.realpath(device)
+    origin = _origin(values, device, mountpoint)
     switches = {"allow_other": values.get("allow-other"), "ro": values.get("read-only")}
     return ServiceOptions(
-        device=os.path.realpath(device),
+        device=device,
         wanted=flags.format_options(values),
         run=flags.run_options(values),
         mountpoint=mountpoint,
@@ -49,8 +49,49 @@ def service_options(values: flags.Values, device: str, mountpoint: str | None) -
         memcached=address("memcached"),
         metrics=address("metrics"),
         nbd=address("nbd"),
-        origin=os.path.realpath(values["origin"]) if "origin" in values else None,
+        origin=origin,
+        revalidate_seconds=flags.revalidate_seconds(values),
         read_only=bool(values.get("read-only")),
         write_around=bool(values.get("write-around")),
         discard_cached=bool(values.get("discard-cached")),
     )
+
+
+def _origin(values: flags.Values, device: str, mountpoint: str | None) -> str | None:
+    """Its real path, if the flags make sense together."""
+    if values.get("write-around") and "nbd" not in values:
+        raise UsageError("--write-around is for the NBD export, and needs --nbd")
+    if "revalidate" in values and ("nbd" in values or "origin" not in values):
+        raise UsageError("--revalidate is for a mount in front of a directory: --origin DIR")
+    if "origin" not in values:
+        if "nbd" in values:
+            raise UsageError("--nbd and --origin go together: where to listen, and what to export")
+        if values.get("discard-cached"):
+            raise UsageError("--discard-cached is for the copies of an origin, and needs --origin")
+        return None
+    if not values["origin"]:
+        raise UsageError("--origin needs a path")
+    origin: str = os.path.realpath(values["origin"])
+    if "nbd" not in values:
+        _vet_directory(origin, device, mountpoint)
+        if "memcached" in values or "ttl" in values:
+            raise UsageError(
+                "--memcached and --ttl are for keys, which a mount with --origin lacks"
+            )
+    return origin
+
+
+def _vet_directory(origin: str, device: str, mountpoint: str | None) -> None:
+    if mountpoint and Path(origin).is_relative_to(mountpoint):
+        raise UsageError(f"origin {origin} is at or inside the mountpoint, which would hide it")
+    try:
+        is_directory = stat.S_ISDIR(os.stat(origin).st_mode)
+    except OSError as error:
+        raise UsageError(f"cannot open origin {origin}: {error.strerror}") from None
+    if not is_directory:
+        raise UsageError(f"origin {origin} is no directory; to export a disk or image, add --nbd")
+    if mountpoint is None:
+        raise UsageError(f"origin {origin} is a directory; use `zcachefs mount` for that")
+    for what, path in (("mountpoint", mountpoint), ("the cache", device)):
+        if Path(path).is_relative_to(origin):
+            raise UsageError(f"{what} {path} lies inside the origin; put it somewhere else")

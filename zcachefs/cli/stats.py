@@ -65,6 +65,10 @@ def rows(figures: dict[str, Any], rating: float = 1) -> Iterator[tuple[str, str]
     yield "index", size("index_bytes") + each
     lookups = counts({name: figures[name] for name in ("hits", "misses")})
     yield "hit ratio", f"{figures['hit_ratio']:.1%} ({lookups})"
+    served = {name: figures.get(f"bytes_from_{name}", 0) for name in ("cache", "origin")}
+    if any(served.values()):
+        shown = (f"{format_size(count)} from the {name}" for name, count in served.items())
+        yield "served", ", ".join(shown)
     yield "clients wrote", f"{size('user_bytes_written')} in {figures['sets']:,} values"
     yield "device wrote", size("device_bytes_written")
     for cause, written in figures["written"].items():

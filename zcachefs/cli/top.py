@@ -17,7 +17,10 @@ from zcachefs.text.units import format_size, parse_duration
 
 EXAMPLE = "zcachefs top ~/cache --interval 2"
 
-_SHOWN = {"device", "policy", "holds", "index", "hit ratio", "write amplification", "read latency"}
+_SHOWN = {
+    *("device", "policy", "holds", "index", "hit ratio", "served"),
+    *("write amplification", "read latency"),
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -66,7 +69,11 @@ def _rates(before: dict[str, Any], after: dict[str, Any], seconds: float) -> lis
     ratio = f", {hits / lookups:.1%} hits" if lookups else ""
     fields = "user_bytes_written", "device_bytes_written", "device_bytes_read"
     taken, written, read = (format_size(rate(field)) for field in fields)
-    return [
+    rows = [
         ("requests a second", f"{lookups:,.0f} lookups{ratio}, {rate('sets'):,.0f} writes"),
         ("bytes a second", f"clients wrote {taken}, device wrote {written}, read {read}"),
     ]
+    if after.get("bytes_from_cache") or after.get("bytes_from_origin"):
+        cached, fetched = (format_size(rate(f"bytes_from_{each}")) for each in ("cache", "origin"))
+        rows.append(("served a second", f"{cached} from the cache, {fetched} from the origin"))
+    return rows

@@ -1,12 +1,14 @@
 """Unmount a cache. Returns once all is on the device and its lock is free.
 
-Also clears away the mount of a service that has died.
+Also clears away the mount of a service that has died. If the origin hangs, the programs that wait
+for it get an error, and the mount goes all the same.
 """
 
 import os
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 
-from zcachefs.errors import UsageError
+from zcachefs.errors import Error, UsageError
 from zcachefs.service import mounts
 from zcachefs.service.client import Client
 
@@ -28,5 +30,17 @@ def run(arguments: Namespace) -> None:
         return
     with client:
         client.ask("await-stop")
-        mounts.unmount(path)
+        try:
+            mounts.unmount(path)
+        except Error:
+            if not _is_hung(path, mount.owner):
+                raise
+            mounts.unmount(path, lazy=True)
         client.receive()
+
+
+def _is_hung(path: str, owner: int) -> bool:
+    if client := Client.of_mount(path, owner):
+        with client, suppress(Error):  # Only one with an origin knows the question.
+            return bool(client.ask("is-hung"))
+    return False

@@ -7,7 +7,7 @@ from zcachefs.fuse.inodes cimport Inode, Inodes
 
 
 cdef class KernelCache:
-    cdef object _namespace, _name_only, _node_id, _lock, _chunk_bytes
+    cdef object _namespace, _name_only, _lock, _chunk_bytes
     cdef Inodes _inodes
     cdef set _trusted, _trusted_before
     cdef dict _absent

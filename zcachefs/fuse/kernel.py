@@ -1,6 +1,5 @@
 """What the kernel is told about files, and how it is made to forget."""
 
-import ctypes
 import stat
 import threading
 import time
@@ -15,6 +14,7 @@ from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes, Key
+from zcachefs.fuse.replies import Reply, absence
 from zcachefs.fuse.withdrawals import Withdrawals
 
 _DIRECTORY_SECONDS = 300
@@ -22,8 +22,6 @@ _FILE_SECONDS = 1.0
 """For its name and its attributes."""
 _LATE_SECONDS = 0.5
 """A timeout starts only when the thread that asked wakes up, and a request takes time to come."""
-_UNKNOWN = 1 << 62
-"""Added to a number that must not be taken for an inode's."""
 _CLOCK_TICK_SECONDS = 0.02
 """The kernel rounds timeouts up."""
 _MOST_INODES = 40_000
@@ -50,9 +48,7 @@ class KernelCache:
         self.withdrawals = Withdrawals()
         self.catch_up = self.withdrawals.catch_up
         self._trim_credit = 0
-        self._name_only = EntryAttributes()
-        self._name_only.entry_timeout = self._name_only.attr_timeout = 0
-        self._node_id = _node_id_of(self._name_only)
+        self._name_only = Reply()
         self._lock = threading.Lock()
         self._running = False
 
@@ -104,19 +100,12 @@ class KernelCache:
         if len(absent) >= _MOST_ABSENT:
             return None
         absent[key] = now + _FILE_SECONDS + _LATE_SECONDS
-        reply = EntryAttributes()
-        reply.st_ino, reply.entry_timeout = 0, _FILE_SECONDS
-        return reply
+        return absence(_FILE_SECONDS)
 
     def of_name(self, entry: Entry) -> EntryAttributes:
         """For a listing, and good until the next call: the kernel keeps nothing of it."""
-        reply, attributes = self._name_only, entry.attributes
-        reply.st_mode, reply.st_ino = attributes.mode, FIRST_FILE + attributes.number
-        if self._node_id is None:
-            reply.st_ino += _UNKNOWN
-        else:
-            self._node_id.value = 0
-        return reply
+        attributes = entry.attributes
+        return self._name_only.of_name(attributes.mode, FIRST_FILE + attributes.number)
 
     def prefill(self, inode: Inode) -> None:
         """At an open, hand the kernel a small file's contents, which saves the first read its trip.
@@ -212,16 +201,3 @@ class KernelCache:
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)
         self.withdrawals.add_wrong((parent.id, folder.name))
-
-
-def _node_id_of(reply: EntryAttributes) -> ctypes.c_uint64 | None:
-    """With 0 here a listed name makes no inode, yet shows its number. pyfuse3 sets both at once.
-
-    None if pyfuse3 is not laid out as expected; then a long listing shows false numbers.
-    """
-    field = ctypes.c_uint64.from_address(id(reply) + object.__basicsize__)
-    reply.st_ino = _UNKNOWN
-    if field.value != _UNKNOWN:
-        return None
-    field.value = 0
-    return field if reply.st_ino == 0 else None

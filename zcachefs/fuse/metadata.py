@@ -1,7 +1,6 @@
 """The FUSE handlers that work on attributes, the extended ones included."""
 
 import errno
-import stat
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,10 +16,10 @@ from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import FIRST_FILE
 from zcachefs.fuse.names import NameOperations
 from zcachefs.fuse.privileges import Writer, after_chown
+from zcachefs.fuse.setattr import changes_of
 
 _BLOCK_BYTES = 4096
 _EMPTY_FILE_BYTES = 64
-_TIME_LIMIT_NS = (1 << 63) - 1
 _USER = b"user."
 
 
@@ -44,12 +43,12 @@ class MetadataOperations(NameOperations):
     ) -> EntryAttributes:
         if inode < FIRST_FILE:
             folder = self._folder(inode)
-            changes = _changes(attr, fields, folder.attributes.mode)
+            changes = changes_of(attr, fields, folder.attributes.mode)
             await call(partial(self._namespace.update_directory, folder, **changes))
             return self.kernel.of_folder(folder)
         node = self._inodes[inode]
         async with self.holder.holding(node, ctx.pid) as file:
-            changes = _changes(attr, fields, file.attributes.mode)
+            changes = changes_of(attr, fields, file.attributes.mode)
             if fields.update_size:
                 if attr.st_size != file.size_bytes:
                     await call(file.truncate, attr.st_size)
@@ -131,18 +130,3 @@ class MetadataOperations(NameOperations):
                     expires_ms = ttl_ms and namespace.now_ms() + ttl_ms
                     await call(partial(file.update, expires_ms, ttl_ms=ttl_ms))
         self.kernel.distrust(inode)
-
-
-def _changes(attr: EntryAttributes, fields: SetattrFields, mode: int) -> dict[str, int]:
-    offered = (
-        ("mode", fields.update_mode, stat.S_IFMT(mode) | stat.S_IMODE(attr.st_mode)),
-        ("uid", fields.update_uid, attr.st_uid),
-        ("gid", fields.update_gid, attr.st_gid),
-        ("atime_ns", fields.update_atime, _within_limits(attr.st_atime_ns)),
-        ("mtime_ns", fields.update_mtime, _within_limits(attr.st_mtime_ns)),
-    )
-    return {name: value for name, is_given, value in offered if is_given}
-
-
-def _within_limits(time_ns: int) -> int:
-    return max(-_TIME_LIMIT_NS, min(time_ns, _TIME_LIMIT_NS))

@@ -4,7 +4,6 @@ import errno
 import stat
 from collections import deque
 from collections.abc import Sequence
-from itertools import count
 
 import pyfuse3
 import trio
@@ -15,6 +14,7 @@ from zcachefs.cache.directories import Folder
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
 from zcachefs.concurrency.offload import call
+from zcachefs.fuse.filesystem import Filesystem
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.handles import Holder
 from zcachefs.fuse.inodes import Inode, Inodes
@@ -25,9 +25,7 @@ from zcachefs.fuse.lookups import Lookups, is_special
 _FORGOTTEN_A_TURN = 256
 
 
-class NameOperations(pyfuse3.Operations):
-    supports_dot_lookup = False
-
+class NameOperations(Filesystem):
     def __init__(self, namespace: Namespace) -> None:
         super().__init__()
         self._namespace = namespace
@@ -40,7 +38,14 @@ class NameOperations(pyfuse3.Operations):
         self._removed: dict[int, Folder] = {}
         """Directories that the kernel has yet to forget, since someone is in them."""
         self._forgotten: deque[tuple[int, int]] = deque()
-        self._new_handle = count(1).__next__
+
+    async def attend(self, task_status: trio.TaskStatus[None]) -> None:
+        self.kernel.start()
+        task_status.started()
+        await self.holder.end_leases()
+
+    async def wind_down(self) -> None:
+        await trio.to_thread.run_sync(self.kernel.stop)
 
     @guarded
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:

@@ -2,9 +2,7 @@
 
 import errno
 import os
-import re
 import stat
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,14 +11,12 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
+from zcachefs.fuse.filesystem import writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import Inode
 from zcachefs.fuse.metadata import MetadataOperations
 from zcachefs.fuse.privileges import SET_ID, Writer
 
-_KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
-_DIRECT_WRITES_ARE_COHERENT = _KERNEL >= (6, 6)
-"""Such writes save a copy and a round trip each; before 6.6 they left readers' pages stale."""
 _CHANGES = os.O_ACCMODE | os.O_TRUNC
 
 
@@ -35,10 +31,8 @@ class Handle:
 
 
 class Operations(MetadataOperations):
-    def __init__(self, namespace: Namespace, for_reading: Callable[[int], FileInfo]) -> None:
-        """`for_reading` makes the answer to an open that cannot write, from its handle."""
+    def __init__(self, namespace: Namespace) -> None:
         super().__init__(namespace)
-        self._for_reading = for_reading
         self._handles: dict[int, Handle] = {}
 
     @guarded
@@ -73,7 +67,7 @@ class Operations(MetadataOperations):
             return await self._opened(node, file, flags, ctx)
         if not flags & os.O_DIRECT:
             self.kernel.prefill(node)
-        return self._for_reading(self._enter(Handle(node, file)))
+        return self.for_reading(self._enter(Handle(node, file)))
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
@@ -127,7 +121,7 @@ class Operations(MetadataOperations):
         self, node: Inode, file: OpenFile, flags: int, ctx: RequestContext
     ) -> FileInfo:
         write_only = flags & os.O_ACCMODE == os.O_WRONLY
-        is_direct = write_only and _DIRECT_WRITES_ARE_COHERENT and not file.attributes.mode & SET_ID
+        is_direct = writes_directly(flags) and not file.attributes.mode & SET_ID
         number = self._enter(Handle(node, file, Writer.of(ctx) if is_direct else None))
         if write_only and not file.size_bytes and self._namespace.engine.admission:
             await call(file.seek_admission)

@@ -26,12 +26,14 @@ class Writer(NamedTuple):
         if not (self.uid and attributes.mode & SET_ID):
             return attributes.mode
         mode = after_chown(attributes.mode)
-        return mode if self._is_in(attributes.gid) else mode & ~stat.S_ISGID
+        is_member = attributes.gid == self.gid or attributes.gid in self.groups()
+        return mode if is_member else mode & ~stat.S_ISGID
 
-    def _is_in(self, gid: int) -> bool:
+    def groups(self) -> set[int]:
+        """The supplementary ones. None if the thread has ended, or is of another namespace."""
         with suppress(OSError, RuntimeError):
-            return gid == self.gid or gid in pyfuse3.get_sup_groups(self.pid)
-        return False
+            return pyfuse3.get_sup_groups(self.pid)
+        return set()
 
 
 def after_chown(mode: int) -> int:

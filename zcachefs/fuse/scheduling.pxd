@@ -12,4 +12,4 @@ cdef class _BargingLock:
 cdef class _Readable:
     cdef Scheduler _fibers
     cdef bint _has_greeted
-    cdef object _greeting
+    cdef object _greeting, _most_background

@@ -37,15 +37,16 @@ class _BargingLock:
 
 
 class _Readable:
-    def __init__(self) -> None:
+    def __init__(self, most_background: int) -> None:
         self._fibers = scheduler()
+        self._most_background = most_background
         self._has_greeted = False
         self._greeting: Greeting | None = None
 
     async def wait(self, fd: int) -> None:
         if greeting := self._greeting:
             self._greeting = None
-            greeting.finish()
+            greeting.finish(self._most_background)
         if not self._has_greeted or is_slice_over() or not linger(self._fibers, fd):
             self._fibers.requests_fd = -1
             await trio.lowlevel.wait_readable(fd)
@@ -55,11 +56,12 @@ class _Readable:
         self._fibers.requests_fd = fd
 
 
-def install() -> bool:
+def install(most_background: int) -> bool:
     """On the loop's thread. False, with nothing done, if pyfuse3 does not wait in that way."""
     theirs = vars(pyfuse3)
     if theirs.get("trio") is not trio or "_wait_fuse_readable" not in theirs:
         return False
-    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": _Readable().wait})
+    wait = _Readable(most_background).wait
+    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": wait})
     theirs["trio"] = SimpleNamespace(**vars(trio) | {"Lock": _BargingLock, "lowlevel": lowlevel})
     return True

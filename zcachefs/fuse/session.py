@@ -9,39 +9,42 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from zcachefs.cache.namespace import Namespace
 from zcachefs.errors import Error
 from zcachefs.fuse import shortcuts
-from zcachefs.fuse.operations import Operations
+from zcachefs.fuse.filesystem import Filesystem
 
-_TASKS = 32
+_IDLE_TASKS = 32
 _READ_AHEAD_KIB = 2048
 
 
 class Session:
     """Mounted from its making until `close`."""
 
-    def __init__(self, namespace: Namespace, mountpoint: str, options: Iterable[str]) -> None:
+    def __init__(
+        self, filesystem: Filesystem, device: str, mountpoint: str, options: Iterable[str]
+    ) -> None:
         self._mountpoint = mountpoint
-        self._operations = Operations(namespace, shortcuts.install())
-        device = namespace.engine.storage.device.path.replace("\\", "\\\\").replace(",", "\\,")
+        self._filesystem = filesystem
+        filesystem.for_reading = shortcuts.install(filesystem.most_background)
+        device = device.replace("\\", "\\\\").replace(",", "\\,")
         given = {"default_permissions", "subtype=zcachefs", f"fsname={device}", *options}
         with _complaints_as_error(f"cannot mount on {mountpoint}"):
-            pyfuse3.init(self._operations, mountpoint, given)
+            pyfuse3.init(filesystem, mountpoint, given)
 
     async def serve(self, stop: trio.Event) -> None:
         """Until `stop` is set, by the caller or because someone unmounted."""
-        self._operations.kernel.start()
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._answer, stop)
-            nursery.start_soon(self._end_leases)
-            try:
-                await stop.wait()
-            finally:
-                with trio.CancelScope(shield=True):
-                    await trio.to_thread.run_sync(self._operations.kernel.stop)
-                pyfuse3.terminate()
-                nursery.cancel_scope.cancel()
+        with trio.CancelScope(shield=True):  # A request that was taken must be answered.
+            async with trio.open_nursery() as chores:
+                await chores.start(self._filesystem.attend)
+                async with trio.open_nursery() as answering:
+                    answering.start_soon(self._answer, stop)
+                    try:
+                        await stop.wait()
+                    finally:
+                        with trio.CancelScope(shield=True):
+                            await self._filesystem.wind_down()
+                        pyfuse3.terminate()
+                chores.cancel_scope.cancel()
 
     async def probe(self) -> None:
         """Returns once the mount answers."""
@@ -53,12 +56,8 @@ class Session:
     def close(self) -> None:
         pyfuse3.close(unmount=True)
 
-    async def _end_leases(self) -> None:
-        await self._operations.holder.end_leases()  # To trio, a compiled coroutine is no task.
-
     async def _answer(self, stop: trio.Event) -> None:
-        with trio.CancelScope(shield=True):  # A request that was taken must be answered.
-            await pyfuse3.main(_TASKS, _TASKS)
+        await pyfuse3.main(_IDLE_TASKS, self._filesystem.most_requests)
         stop.set()
 
 

@@ -15,10 +15,10 @@ _KNOWN_SERIES = "3.5."
 """As in pyproject.toml."""
 
 
-def install() -> Callable[[int], FileInfo]:
+def install(most_background: int = 0) -> Callable[[int], FileInfo]:
     """Call once, before the session. Returns what makes the answer to an open for reading alone."""
     version = getattr(pyfuse3, "__version__", "")
-    if not (version.startswith(_KNOWN_SERIES) and scheduling.install()):
+    if not (version.startswith(_KNOWN_SERIES) and scheduling.install(most_background)):
         log.warning("pyfuse3 %s is not as expected, so the mount is slower", version)
         return FileInfo
     with suppress(ImportError):

@@ -13,7 +13,7 @@ cpdef bytes key_of(block)
 
 cdef class Blocks:
     cdef Values _cache
-    cdef object _folder
+    cdef object _copies, _folder
     cdef dict _streams
     cdef int64_t _scan_bytes
 

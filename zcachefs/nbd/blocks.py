@@ -1,8 +1,7 @@
 """The export's blocks as the cache has them, and which requests would only flush others out."""
 
 from zcachefs.cache import Record
-from zcachefs.cache.directories import Folder
-from zcachefs.cache.values import Values
+from zcachefs.cache.copies import Copies
 from zcachefs.nbd.messages import Request
 
 BLOCK_BYTES = 4096
@@ -20,10 +19,11 @@ def blocks_of(offset: int, length: int) -> range:
 
 
 class Blocks:
-    def __init__(self, cache: Values, folder: Folder) -> None:
-        self._cache = cache
-        self._folder = folder
-        self._scan_bytes = min(cache.engine.storage.capacity_bytes // 4, _MOST_SCAN_BYTES)
+    def __init__(self, copies: Copies) -> None:
+        self._copies = copies
+        self._cache = copies.cache
+        self._folder = copies.folder
+        self._scan_bytes = min(copies.capacity_bytes // 4, _MOST_SCAN_BYTES)
         self._streams: dict[int, int] = {}
         """Where sequential runs end, and how long they are."""
 
@@ -48,7 +48,7 @@ class Blocks:
             found.append(data := _joined(records[first:end], request.offset % size, request.length))
             hits += 0 if data is None else end - first
             first = end
-        self._cache.count_lookups(hits=hits)
+        self._copies.count_cached(hits * size, hits)
         return found
 
 

@@ -1,27 +1,34 @@
 """The origin as the clients see it: reads from the cache where it can, writes through."""
 
 import logging
-import stat
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import groupby
+from typing import NamedTuple
 
 import trio
 
-from zcachefs.cache.attributes import Attributes
+from zcachefs.cache.copies import Copies
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency.claims import Claims
 from zcachefs.errors import DeviceError
 from zcachefs.nbd.blocks import BLOCK_BYTES, Blocks, blocks_of, key_of
 from zcachefs.nbd.intents import RANGE_BYTES, Intents
-from zcachefs.nbd.locks import RangeLocks
 from zcachefs.nbd.origin import Origin
 
 log = logging.getLogger("zcachefs")
 
-_FOLDER = b"/nbd"
-"""No file name, so the mount does not show it."""
 _STEP_BYTES = 32 * RANGE_BYTES
 _THREADS = 32
+
+
+class _Access(NamedTuple):
+    blocks: range
+    writes: bool
+
+    def conflicts_with(self, other: "_Access") -> bool:
+        overlaps = self.blocks.start < other.blocks.stop and other.blocks.start < self.blocks.stop
+        return overlaps and (self.writes or other.writes)
 
 
 class Export:
@@ -31,26 +38,23 @@ class Export:
         self._cache = cache
         self._origin = origin
         self._write_around = write_around
-        self._locks = RangeLocks()
+        self._claims = Claims(_Access.conflicts_with)
         self._threads = trio.CapacityLimiter(_THREADS)  # A slow origin starves no other front.
-        self._intents = Intents(cache, origin)
+        self._copies = Copies(cache)
+        self._folder = self._copies.folder
+        self._intents = Intents(self._copies, origin)
         self.size_bytes = origin.size_bytes
         self.read_only = origin.read_only
-        known = cache.root.children.get(_FOLDER)
-        attributes = Attributes.default(stat.S_IFDIR, 0)
-        self._folder = known or cache.make_directory(cache.root, _FOLDER, attributes)
-        self._hold = cache.hold_directory(self._folder)
-        self.blocks = Blocks(cache, self._folder)
+        self.blocks = Blocks(self._copies)
         doubted = None if discard else self._intents.doubted_ranges()
-        if doubted is None and known:
-            log.warning("%s is new, changed or to be discarded; its cache starts cold", origin.path)
-            cache.clear(self._folder)
+        if doubted is None:
+            self._copies.start_cold(origin.path)
         for number in doubted or ():
             self._verify(number)
         self._intents.begin()
 
     async def read(self, offset: int, length: int, keep: bool) -> bytes:
-        async with self._locks.holding(blocks_of(offset, length), exclusive=False):
+        async with self._claims.holding(_Access(blocks_of(offset, length), writes=False)):
             return await trio.to_thread.run_sync(
                 self._read, offset, length, keep, limiter=self._threads
             )
@@ -99,7 +103,7 @@ class Export:
 
         for at in range(offset, offset + length, _STEP_BYTES):
             size = min(_STEP_BYTES, offset + length - at)
-            async with self._locks.holding(blocks_of(at, size), exclusive=True):
+            async with self._claims.holding(_Access(blocks_of(at, size), writes=True)):
                 await trio.to_thread.run_sync(step, at, size, limiter=self._threads)
 
     def _read(self, offset: int, length: int, keep: bool) -> bytes:
@@ -110,22 +114,23 @@ class Export:
             run = list(group)
             if is_cached:
                 parts += [found[block] for block in run]
+                self._copies.count_cached(sum(len(found[block]) for block in run))
                 continue
             start = run[0] * BLOCK_BYTES
             parts.append(
                 self._origin.read(start, min(len(run) * BLOCK_BYTES, self.size_bytes - start))
             )
+            self._copies.count_fetched(len(parts[-1]))
             if keep:
                 self._keep(start, memoryview(parts[-1]))
         return b"".join(parts)[offset % BLOCK_BYTES :][:length]
 
     def _keep(self, offset: int, data: memoryview) -> None:
-        """The whole blocks among it. A cache that cannot take them is only slower."""
-        with suppress(DeviceError):
-            for at in range(-offset % BLOCK_BYTES, len(data), BLOCK_BYTES):
-                value = bytes(data[at : at + BLOCK_BYTES])
-                if len(value) == BLOCK_BYTES or offset + len(data) == self.size_bytes:
-                    self._cache.set(self._folder, key_of((offset + at) // BLOCK_BYTES), value)
+        """The whole blocks among it."""
+        for at in range(-offset % BLOCK_BYTES, len(data), BLOCK_BYTES):
+            value = bytes(data[at : at + BLOCK_BYTES])
+            if len(value) == BLOCK_BYTES or offset + len(data) == self.size_bytes:
+                self._copies.keep(key_of((offset + at) // BLOCK_BYTES), value)
 
     def _verify(self, number: int) -> None:
         """Compare a range's cached blocks with the origin, and remove those that may differ."""

@@ -1,18 +1,16 @@
 """The dirty-range journal: what the cache durably knows of the origin, in one note."""
 
-import json
 import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from zcachefs.cache.namespace import Namespace
+from zcachefs.cache.copies import Copies
 from zcachefs.nbd.origin import Origin
 
 RANGE_BYTES = 1 << 20
 
-_NOTE = b"nbd origin"
 _MOST_DIRTY = 1024
 _LEASE_NS = 10**9
 """Our own writes change a file's ctime too, so they are only made within a recorded lease."""
@@ -23,8 +21,8 @@ _MOST_DOUBTED_BYTES = 1 << 30
 class Intents:
     """Every method may wait for a device."""
 
-    def __init__(self, cache: Namespace, origin: Origin) -> None:
-        self._cache = cache
+    def __init__(self, copies: Copies, origin: Origin) -> None:
+        self._copies = copies
         self._origin = origin
         self._identity = origin.identity
         self._lock = threading.Lock()
@@ -41,8 +39,7 @@ class Intents:
 
     def doubted_ranges(self) -> list[int] | None:
         """Where the cache may differ from the origin since the last run; None if anywhere."""
-        saved = json.loads(self._cache.note(_NOTE) or b"{}")
-        if saved.get("identity") != self._identity:
+        if (saved := self._copies.recall(self._identity)) is None:
             return None
         dirty: list[int] = saved["dirty"]
         if self._changed_ns == saved["changed_ns"]:
@@ -93,7 +90,7 @@ class Intents:
 
     def _save(self, dirty: frozenset[int], lease_ns: int) -> None:
         """This also makes every removal so far durable."""
-        state = {"identity": self._identity, "changed_ns": self._changed_ns, "lease_ns": lease_ns}
-        note = json.dumps(state | {"dirty": sorted(dirty)}, separators=(",", ":"))
-        self._cache.write_note(_NOTE, note.encode())
+        self._copies.remember(
+            self._identity, changed_ns=self._changed_ns, lease_ns=lease_ns, dirty=sorted(dirty)
+        )
         self._dirty, self._lease_ns = dirty, lease_ns

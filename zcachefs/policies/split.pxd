@@ -13,6 +13,7 @@ cdef class Split:
     cdef RegionStore _large
     cdef bint _is_interpreted
     cdef int _small_ban
+    cdef readonly object least_large_bytes
 
     @cython.locals(before=int)
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)

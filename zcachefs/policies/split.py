@@ -34,6 +34,7 @@ class Split:
         self._catalog = catalog
         self._small = small
         self._large = large
+        self.least_large_bytes: int = 0 if small is None else small.max_record_bytes + 1
         self._small_ban = 0 if interleaves else blocking.NO_SUSPENDING
         self._is_interpreted = small is not None and isinstance(type(small).put, FunctionType)
 

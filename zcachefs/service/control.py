@@ -26,7 +26,7 @@ class Control:
             "fingerprint": options.fingerprint,
             "superblock": namespace.engine.storage.superblock.encode().hex(),
         }
-        self._commands: dict[bytes, Callable[[], Any]] = {
+        self.commands: dict[bytes, Callable[[], Any]] = {
             b"status": lambda: status,
             b"stats": lambda: statistics(namespace),
             b"zones": lambda: zone_table(namespace),
@@ -57,10 +57,10 @@ class Control:
                 connection.sendall(_line(error=str(failure)) if failure else _line(result=None))
 
     def _answer(self, command: bytes) -> bytes:
-        if command not in self._commands:
+        if command not in self.commands:
             return _line(error="the running service is older, and does not know that command")
         try:
-            return _line(result=self._commands[command]())
+            return _line(result=self.commands[command]())
         except Error as error:
             return _line(error=str(error))
 

@@ -18,6 +18,8 @@ _COUNTERS = [
     ("sets", "sets", "Values written."),
     ("deletes", "deletes", "Keys deleted."),
     ("user_written_bytes", "user_bytes_written", "Key and value bytes that clients wrote."),
+    ("from_cache_bytes", "bytes_from_cache", "Bytes of an origin that the cache served."),
+    ("from_origin_bytes", "bytes_from_origin", "Bytes read from the origin."),
     ("device_reads", "device_reads", "Reads sent to the device."),
     ("device_read_bytes", "device_bytes_read", "Bytes read from the device."),
     ("zone_resets", "zone_resets", "Zones reset."),

@@ -1,47 +1,17 @@
 """The mount table, and getting a directory ready to be mounted on."""
 
-import errno
 import os
-import re
 import stat
 import subprocess
 from pathlib import Path
-from typing import NamedTuple
 
 from zcachefs.errors import Error, UsageError
-
-_KIND = "fuse.zcachefs"
-
-
-class Mount(NamedTuple):
-    path: str
-    kind: str
-    source: str
-    owner: int
-
-    @property
-    def is_ours(self) -> bool:
-        return self.kind == _KIND
-
-    @property
-    def is_dead(self) -> bool:
-        """Its process has gone. Unlike stat, statfs is never answered from the kernel's cache."""
-        try:
-            os.statvfs(self.path)
-        except OSError as error:
-            return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-        return False
+from zcachefs.syscalls.mount_table import Mount, mount_table
 
 
 def mount_at(path: str) -> Mount | None:
     """The topmost mount on exactly that real path."""
-    found = None
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        fields = [_unescaped(field) for field in line.split(b" ")]
-        if fields[4] == path:
-            owner = re.search(r"user_id=(\d+)", fields[-1])
-            found = Mount(path, fields[-3], fields[-2], int(owner[1]) if owner else 0)
-    return found
+    return next((each for each in reversed(mount_table()) if each.path == path), None)
 
 
 def our_mount_over(path: str) -> Mount | None:
@@ -94,7 +64,3 @@ def _require_fuse() -> None:
         ) from None
     except OSError as error:
         raise Error(f"cannot open /dev/fuse: {error.strerror}") from None
-
-
-def _unescaped(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))

@@ -24,6 +24,8 @@ from zcachefs.service.control import Control
 from zcachefs.service.settings import ServiceOptions
 
 if TYPE_CHECKING:
+    from zcachefs.fuse.filesystem import Filesystem
+    from zcachefs.fuse.origin.tree import Tree
     from zcachefs.fuse.session import Session
     from zcachefs.nbd.origin import Origin
 
@@ -43,6 +45,7 @@ class Service:
         self._origin: Origin | None = None
         self._control: Control | None = None
         self._signalled = False
+        self._stop = trio.Event()
 
     def run(self) -> None:
         for number in _STOP_SIGNALS:  # Neither the start nor the stop is cut short.
@@ -74,7 +77,12 @@ class Service:
             for what, address in addresses.items()
             if address
         }
-        if options.origin:
+        tree = None
+        if options.origin and not options.nbd:
+            from zcachefs.fuse.origin.tree import Tree
+
+            tree = Tree(options.origin)
+        elif options.origin:
             from zcachefs.nbd.origin import Origin
 
             origin = Origin(options.origin, options.device, read_only=options.read_only)
@@ -82,7 +90,7 @@ class Service:
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
         existed = os.path.lexists(options.device)
-        namespace = open_cache(options.device, options.wanted, options.run)
+        namespace = open_cache(options.device, options.wanted, options.run, takes_keys=not tree)
         stack.enter_context(closing(namespace))
         if not existed:
             undo.callback(os.unlink, options.device)
@@ -93,8 +101,28 @@ class Service:
         if options.mountpoint:
             from zcachefs.fuse.session import Session
 
-            session = Session(namespace, options.mountpoint, options.mount_options)
+            filesystem = self._filesystem(namespace, tree, self._control)
+            session = Session(filesystem, options.device, options.mountpoint, options.mount_options)
             self._session = stack.enter_context(closing(session))
+
+    def _filesystem(
+        self, namespace: Namespace, tree: "Tree | None", control: Control
+    ) -> "Filesystem":
+        if tree is None:
+            from zcachefs.fuse.operations import Operations
+
+            return Operations(namespace)
+        from zcachefs.fuse.origin.operations import OriginOperations
+        from zcachefs.fuse.origin.settings import Settings
+        from zcachefs.service.hangs import Hangs
+
+        options = self._options
+        settings = Settings(options.revalidate_seconds, options.read_only, options.discard_cached)
+        operations = OriginOperations(namespace, tree, settings)
+        hangs = Hangs(operations, options.mountpoint or "", self._stop.set)
+        control.commands[b"is-hung"] = hangs.is_hung
+        self._chores.append(hangs.stop_once_unmounted)
+        return operations
 
     def _add_servers(
         self, namespace: Namespace, listeners: dict[str, socket.socket], stack: ExitStack
@@ -123,7 +151,7 @@ class Service:
             self._servers.append((listener, Metrics(namespace).serve, _MOST_CONNECTIONS, b""))
 
     async def _serve(self) -> None:
-        stop = trio.Event()
+        stop = self._stop
         with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
 
             async def stop_on_signal() -> None:
@@ -140,7 +168,10 @@ class Service:
                 if self._session:
                     nursery.start_soon(self._session.serve, stop)
                 nursery.start_soon(self._announce)
-                await stop.wait()
+                try:
+                    await stop.wait()
+                finally:
+                    stop.set()  # Should a task fail: the mount ends only by this.
                 nursery.cancel_scope.cancel()
 
     async def _announce(self) -> None:

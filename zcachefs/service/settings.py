@@ -17,6 +17,8 @@ class ServiceOptions:
     metrics: Address | None = None
     nbd: Address | None = None
     origin: str | None = None
+    """The export's with `nbd`, and otherwise the mount's."""
+    revalidate_seconds: float = 0
     read_only: bool = False
     write_around: bool = False
     discard_cached: bool = False

@@ -7,6 +7,7 @@ from libc.stdint cimport int64_t
 cdef class Counters:
     cdef public int64_t hits, misses, sets, deletes, user_bytes_written, device_reads
     cdef public int64_t device_bytes_read, zone_resets, read_errors, write_errors, checksum_errors
+    cdef public int64_t bytes_from_cache, bytes_from_origin
     cdef public double running_seconds
     cdef readonly dict written, departed
 

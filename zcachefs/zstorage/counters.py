@@ -8,7 +8,7 @@ Departure = Literal["evicted", "dropped", "expired", "refused", "damaged"]
 _NUMBERS = (
     *("hits", "misses", "sets", "deletes", "user_bytes_written", "device_reads"),
     *("device_bytes_read", "zone_resets", "read_errors", "write_errors", "checksum_errors"),
-    "running_seconds",
+    *("bytes_from_cache", "bytes_from_origin", "running_seconds"),
 )
 
 
@@ -17,6 +17,8 @@ class Counters:
         self.hits = self.misses = self.sets = self.deletes = self.user_bytes_written = 0
         self.device_reads = self.device_bytes_read = self.zone_resets = 0
         self.read_errors = self.write_errors = self.checksum_errors = 0
+        self.bytes_from_cache = self.bytes_from_origin = 0
+        """Of contents, by a front that has an origin."""
         self.running_seconds = 0.0
         self.written: dict[WriteCause, int] = dict.fromkeys(get_args(WriteCause), 0)
         """Device bytes, by what caused them."""

@@ -1,0 +1,211 @@
+"""From a name to its node: out of memory, from flash, or by a check with the origin."""
+
+import stat
+
+import trio
+
+from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
+from zcachefs.fuse.origin.listings import Listings
+from zcachefs.fuse.origin.nodes import Node, Nodes
+from zcachefs.fuse.origin.reach import Need, Reach
+from zcachefs.fuse.origin.records import XATTRS, Bytes, Record, Records, key_of
+from zcachefs.fuse.origin.status import STATUS_BYTES, Status
+from zcachefs.fuse.origin.tree import Sight
+
+_SAVE_SECONDS = 0.2
+_MOST_RECENT = 32
+
+
+class Entries:
+    """A method that is not given a `pid` needs a claim on the name."""
+
+    def __init__(self, reach: Reach, records: Records, ledger: Ledger, listings: Listings) -> None:
+        self._reach = reach
+        self._records = records
+        self._ledger = ledger
+        self._listings = listings
+        self.nodes = Nodes(reach.tree.first_status)
+        self.nodes.root.check = ledger.now()
+        self.recent: dict[int, Bytes] = {}
+        """Small files' contents by tag, from a lookup to the open that follows it."""
+        self._unsaved: dict[Node, None] = {}
+        self._due: dict[Node, None] = {}
+        self._has_unsaved = trio.Event()
+
+    def seconds_left(self, node: Node) -> float:
+        return self._ledger.seconds_left(node.check, node.was_linked)
+
+    async def look_up(self, parent: Node, name: bytes, pid: int) -> Node | Check:
+        """For an absent name, the check that found it so."""
+        found = self.nodes.named(parent, name) or await self._recall(parent, name)
+        if isinstance(found, Check) or (found and self.seconds_left(found)):
+            return found
+        async with self._reach.holding(Need(parent, name)):
+            if (node := self.nodes.named(parent, name)) and self.seconds_left(node):
+                return node
+            check = self._ledger.now()
+            sight = await self._reach.ask(self._reach.tree.look, (*parent.place(), name), pid=pid)
+            return await self.take_in(parent, name, sight, check) or check
+
+    async def check(self, node: Node, pid: int = 0, afresh: bool = False) -> None:
+        """It may lose its name by this. Needs a claim."""
+        check = self._ledger.now()
+        sight = await self._reach.ask(self._reach.tree.look, node.place(), afresh, pid=pid)
+        await self.confirm(node, sight, check)
+
+    async def confirm(self, node: Node, sight: Sight | None, check: Check) -> None:
+        if node.parent is None:
+            if sight:
+                await self.update(node, sight.status, check)
+        elif node.is_named:
+            await self.take_in(node.parent, node.name, sight, check)
+
+    async def take_in(
+        self, parent: Node, name: bytes, sight: Sight | None, check: Check
+    ) -> Node | None:
+        """What the origin has at that name."""
+        while (node := self.nodes.named(parent, name)) and not (
+            sight and self._is_still(node, sight.status)
+        ):
+            await self.retire(node)
+            if node.kind == stat.S_IFDIR and self._ledger.revalidate_seconds:
+                await self._ledger.end_generation()  # Or its successor would have its names.
+        if sight is None:
+            await self._note_absent(parent, name, check)
+            return None
+        if node is None:
+            node = self.enter(parent, name, sight.status)
+        if node.kind == stat.S_IFLNK and node.body != sight.target:
+            node.body, node.check = sight.target, UNCHECKED
+        await self.update(node, sight.status, check)
+        return node
+
+    def enter(self, parent: Node, name: bytes, status: Status) -> Node:
+        """A directory gets the same token each time, so its names outlast its own record."""
+        node = self.nodes.enter(parent, name, key_of(parent.body, name), status)
+        node.known_since_ms = self._ledger.now().at_ms
+        if node.kind == stat.S_IFDIR:
+            node.body = key_of(node.key, b"/%d" % self._ledger.state.generation)
+        return node
+
+    async def update(self, node: Node, status: Status, check: Check) -> None:
+        old, is_same = node.status, status.version == node.status.version
+        was_checked = self._ledger.stands(node.check, node.was_linked)
+        node.status = status
+        node.was_linked |= status.links > 1 and node.kind != stat.S_IFDIR
+        node.check = check if node.is_named and not node.is_being_written else UNCHECKED
+        if not is_same:
+            node.known_since_ms = self._ledger.now().at_ms
+            if node.opened:
+                node.opened.contents = None
+            if node.kind != stat.S_IFDIR and not node.is_open:
+                node.number = status.number
+        if not (is_same and was_checked) or self._ledger.revalidate_seconds:
+            self.save_soon(node)
+        if node.tag and (not is_same or node.is_tentative):
+            await self.discard(node, old.size_bytes)
+
+    async def discard(self, node: Node, size_bytes: int) -> None:
+        """All that flash has of it; `size_bytes` is as it was kept."""
+        tag, node.tag, node.is_tentative = node.tag, 0, False
+        if node.is_named:
+            await self._remove(node.key, size_bytes if tag else 0)
+
+    async def retire(self, node: Node) -> None:
+        """It has lost its name. Whoever has it open goes on with it."""
+        tag, node.tag = node.tag, 0
+        self.nodes.unname(node)
+        if node.kind == stat.S_IFDIR:
+            await self._listings.forget(node)
+        await self._remove(node.key, node.status.size_bytes if tag else 0)
+
+    def save_soon(self, node: Node) -> None:
+        """Not at once, since an open mostly follows, and stores the record with the contents."""
+        self._unsaved[node] = None
+        self._has_unsaved.set()
+
+    def note_saved(self, node: Node) -> None:
+        self._unsaved.pop(node, None)
+        self._due.pop(node, None)
+
+    async def keep_saving(self) -> None:
+        while True:
+            if not (self._unsaved or self._due):
+                self._has_unsaved = trio.Event()
+                await self._has_unsaved.wait()
+            await trio.sleep(_SAVE_SECONDS)
+            await self._save_due()
+
+    async def save_all(self) -> None:
+        await self._save_due()
+        await self._save_due()
+
+    async def _save_due(self) -> None:
+        while self._due:
+            node, _ = self._due.popitem()
+            if not node.is_named or node.is_being_written:
+                continue
+            if not self._reach.is_free(need := Need(node, is_sole=True)):
+                self._unsaved[node] = None
+                continue
+            async with self._reach.holding(need):
+                if node.tag:
+                    await self._records.stamp(node.key, node.check, node.tag)
+                elif node.check != UNCHECKED or node.kind == stat.S_IFDIR:
+                    await self._records.put(node.key, node.record(node.check))
+            if len(self._due) % 64 == 0:
+                await trio.lowlevel.checkpoint()
+        self._due, self._unsaved = self._unsaved, {}
+
+    async def _recall(self, parent: Node, name: bytes) -> Node | Check | None:
+        """A node, trusted or not; or a trusted absence."""
+        records, key, removals = self._records, key_of(parent.body, name), -1
+        while removals != records.removals:
+            removals = records.removals
+            record = await records.get_checked(key)
+            absence = None if record and record.body else await self._absence(parent, name, record)
+            if node := self.nodes.named(parent, name):
+                return node
+        if not (record and record.body):
+            return absence
+        node = self.nodes.recall(parent, name, key, record, record.tag)
+        if record.tag and node.status.size_bytes <= records.small_bytes:
+            self.recent[record.tag] = record.body[STATUS_BYTES:]
+            if len(self.recent) > _MOST_RECENT:
+                del self.recent[next(iter(self.recent))]
+        return node
+
+    async def _absence(self, parent: Node, name: bytes, record: Record | None) -> Check | None:
+        """A listing that has the name overrules an older record of its absence."""
+        listing = await self._listings.trusted(parent)
+        lacks = listing and await self._listings.lacks(parent, listing, name)
+        if listing and lacks:
+            return listing.check
+        if record is None or not self._ledger.seconds_left(record.check):
+            return None
+        is_overruled = listing and lacks is False and listing.check.at_ms >= record.check.at_ms
+        return None if is_overruled else record.check
+
+    async def _note_absent(self, parent: Node, name: bytes, check: Check) -> None:
+        key = key_of(parent.body, name)
+        old = None if self._ledger.revalidate_seconds else await self._records.get(key)
+        if old is None or old.body or not self._ledger.stands(old.check):
+            await self._records.put(key, Record(check))
+
+    async def _remove(self, key: bytes, size_bytes: int) -> None:
+        await self._records.remove(key, key + XATTRS)
+        if size_bytes > self._records.small_bytes:
+            await self._records.drop_pieces(key, size_bytes)
+
+    def _is_still(self, node: Node, status: Status) -> bool:
+        """Whether the node can stand for that file. Its readers must not slip into another."""
+        old = node.status
+        if status.kind != node.kind:
+            return False
+        if not node.is_open or status.version == old.version:
+            return True
+        has_grown = (
+            old.size_bytes < status.size_bytes and old.size_bytes <= self._records.small_bytes
+        )
+        is_ours = not self._ledger.stands(node.check, node.was_linked) and node.was_linked
+        return status.identity == old.identity and bool(node.file or has_grown or is_ours)
