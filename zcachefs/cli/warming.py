@@ -137,6 +137,8 @@ class Warming:
 def _look(path: bytes) -> tuple[int, int, int]:
     """The mode, the size, and how much of that is cached."""
     status = os.lstat(path)
+    if stat.S_ISLNK(status.st_mode):
+        os.readlink(path)
     is_file = stat.S_ISREG(status.st_mode)
     cached_bytes = int(os.getxattr(path, CACHED_XATTR, follow_symlinks=False)) if is_file else 0
     return status.st_mode, status.st_size, cached_bytes

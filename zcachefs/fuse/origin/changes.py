@@ -18,7 +18,8 @@ from zcachefs.fuse.origin.listings import Listings
 from zcachefs.fuse.origin.nodes import Node
 from zcachefs.fuse.origin.reach import Need, Reach
 from zcachefs.fuse.origin.records import XATTRS, Records, key_of
-from zcachefs.fuse.origin.tree import Opening, Sight
+from zcachefs.fuse.origin.status import Status
+from zcachefs.fuse.origin.tree import Opening
 from zcachefs.fuse.privileges import Writer
 
 Result = TypeVar("Result")
@@ -57,7 +58,7 @@ class Changes:
             check, place = self._ledger.now(), (*parent.place(), name[1])
             status = await self._edit([parent], self._edits.make, place, writer, mode, rdev, target)
             await self._vacate(name)
-            node = await self._entries.take_in(*name, Sight(status, target), check)
+            node = await self._entries.take_in(*name, status, check)
         assert node
         return node
 
@@ -71,7 +72,7 @@ class Changes:
             await self._entries.update(node, status, UNCHECKED)
             await self._vacate(name)
             new = self._entries.enter(*name, status)
-            new.body, new.number, new.was_linked = node.body, node.number, True
+            new.number, new.was_linked = node.number, True
             node.was_linked = True  # Whatever the origin says: sshfs shows one link.
             return new
 
@@ -87,7 +88,7 @@ class Changes:
         async with self._changing(names=[old, new], unnames=True):
             moves = [(nodes.named(*old), new)]
             moves += [(nodes.named(*new), old)] if flags & pyfuse3.RENAME_EXCHANGE else []
-            if any(node and node.kind == stat.S_IFDIR for node, _ in moves):
+            if any(node and node.is_directory for node, _ in moves):
                 await self._ledger.end_generation()
             places = (*old[0].place(), old[1]), (*new[0].place(), new[1])
             await self._edit([*{old[0], new[0]}], self._edits.rename, *places, writer, flags)
@@ -116,7 +117,7 @@ class Changes:
             target = node.place() if was_named else node.target()
             check = self._ledger.now()
             opening = await self._reach.ask(self._edits.open, target, writer, flags)
-            await self._entries.confirm(node, Sight(opening.status), check)
+            await self._entries.confirm(node, opening.status, check)
             if was_named and not node.is_named:
                 raise posix_error(errno.ESTALE)
             self.attach(handle, opening, writer, is_writing=bool(is_eager))
@@ -168,7 +169,7 @@ class Changes:
         needs += [Need(*name, is_sole=True) for name in names]
         if unnames:
             known = (self._nodes.named(*name) for name in names)
-            needs += [Need(each, moves=each.kind == stat.S_IFDIR) for each in known if each]
+            needs += [Need(each, moves=each.is_directory) for each in known if each]
         async with self._reach.holding(*needs):
             for parent, _ in names:
                 parent.place()  # Its key may be another's by now.
@@ -211,7 +212,7 @@ class Changes:
     async def _withdraw(self, node: Node, keeps_token: bool) -> None:
         """Whoever has it open from the cache alone gets the origin's file, while that is theirs."""
         await self._entries.discard(node, node.status.size_bytes)
-        if node.kind == stat.S_IFDIR and keeps_token and node.is_named:
+        if node.is_directory and keeps_token and node.is_named:
             await self._records.put(node.key, node.record(UNCHECKED))
         if (opened := node.opened) and node.is_open and not node.file:
             with suppress(OSError):
@@ -226,17 +227,17 @@ class Changes:
         tree, check = self._reach.tree, self._ledger.now()
         places = [parent.place() for parent in parents]
 
-        def edit_and_look() -> tuple[Result, list[Sight | None]]:
+        def edit_and_look() -> tuple[Result, list[Status | None]]:
             result = edit(*args)
             with suppress(OSError):
                 return result, [tree.look(place) for place in places]
             return result, [None] * len(places)
 
-        result, sights = await self._reach.ask(edit_and_look)
-        for parent, sight in zip(parents, sights, strict=True):
+        result, statuses = await self._reach.ask(edit_and_look)
+        for parent, status in zip(parents, statuses, strict=True):
             parent.check = UNCHECKED
-            if sight and sight.status.kind == stat.S_IFDIR:
-                await self._entries.update(parent, sight.status, check)
+            if status and status.kind == stat.S_IFDIR:
+                await self._entries.update(parent, status, check)
         return result
 
     async def _vacate(self, name: Name) -> None:

@@ -9,15 +9,14 @@ from zcachefs.fuse.origin.listings import Listings
 from zcachefs.fuse.origin.nodes import Node, Nodes
 from zcachefs.fuse.origin.reach import Need, Reach
 from zcachefs.fuse.origin.records import XATTRS, Bytes, Record, Records, key_of
-from zcachefs.fuse.origin.status import STATUS_BYTES, Status
-from zcachefs.fuse.origin.tree import Sight
+from zcachefs.fuse.origin.status import MADE_UP, STATUS_BYTES, Status
 
 _SAVE_SECONDS = 0.2
 _MOST_RECENT = 32
 
 
 class Entries:
-    """A method that is not given a `pid` needs a claim on the name."""
+    """Only `look_up`, `read_link` and the saving take a claim; the rest need one."""
 
     def __init__(self, reach: Reach, records: Records, ledger: Ledger, listings: Listings) -> None:
         self._reach = reach
@@ -44,47 +43,55 @@ class Entries:
             if (node := self.nodes.named(parent, name)) and self.seconds_left(node):
                 return node
             check = self._ledger.now()
-            sight = await self._reach.ask(self._reach.tree.look, (*parent.place(), name), pid=pid)
-            return await self.take_in(parent, name, sight, check) or check
+            status = await self._reach.ask(self._reach.tree.look, (*parent.place(), name), pid=pid)
+            return await self.take_in(parent, name, status, check) or check
+
+    async def read_link(self, node: Node, pid: int) -> bytes:
+        if node.body and self.seconds_left(node):
+            return node.body
+        async with self._reach.holding(Need(node)):
+            target = await self._reach.ask(self._reach.tree.read_link, node.place(), pid=pid)
+            if node.body != target:
+                node.body = target
+                self.save_soon(node)
+        return target
 
     async def check(self, node: Node, pid: int = 0, afresh: bool = False) -> None:
-        """It may lose its name by this. Needs a claim."""
+        """It may lose its name by this."""
         check = self._ledger.now()
-        sight = await self._reach.ask(self._reach.tree.look, node.place(), afresh, pid=pid)
-        await self.confirm(node, sight, check)
+        status = await self._reach.ask(self._reach.tree.look, node.place(), afresh, pid=pid)
+        await self.confirm(node, status, check)
 
-    async def confirm(self, node: Node, sight: Sight | None, check: Check) -> None:
+    async def confirm(self, node: Node, status: Status | None, check: Check) -> None:
         if node.parent is None:
-            if sight:
-                await self.update(node, sight.status, check)
+            if status:
+                await self.update(node, status, check)
         elif node.is_named:
-            await self.take_in(node.parent, node.name, sight, check)
+            await self.take_in(node.parent, node.name, status, check)
 
     async def take_in(
-        self, parent: Node, name: bytes, sight: Sight | None, check: Check
+        self, parent: Node, name: bytes, status: Status | None, check: Check
     ) -> Node | None:
         """What the origin has at that name."""
         while (node := self.nodes.named(parent, name)) and not (
-            sight and self._is_still(node, sight.status)
+            status and self._is_still(node, status)
         ):
             await self.retire(node)
-            if node.kind == stat.S_IFDIR and self._ledger.revalidate_seconds:
+            if node.is_directory and self._ledger.revalidate_seconds:
                 await self._ledger.end_generation()  # Or its successor would have its names.
-        if sight is None:
+        if status is None:
             await self._note_absent(parent, name, check)
             return None
         if node is None:
-            node = self.enter(parent, name, sight.status)
-        if node.kind == stat.S_IFLNK and node.body != sight.target:
-            node.body, node.check = sight.target, UNCHECKED
-        await self.update(node, sight.status, check)
+            node = self.enter(parent, name, status)
+        await self.update(node, status, check)
         return node
 
     def enter(self, parent: Node, name: bytes, status: Status) -> Node:
         """A directory gets the same token each time, so its names outlast its own record."""
         node = self.nodes.enter(parent, name, key_of(parent.body, name), status)
         node.known_since_ms = self._ledger.now().at_ms
-        if node.kind == stat.S_IFDIR:
+        if node.is_directory:
             node.body = key_of(node.key, b"/%d" % self._ledger.state.generation)
         return node
 
@@ -92,14 +99,16 @@ class Entries:
         old, is_same = node.status, status.version == node.status.version
         was_checked = self._ledger.stands(node.check, node.was_linked)
         node.status = status
-        node.was_linked |= status.links > 1 and node.kind != stat.S_IFDIR
+        node.was_linked |= status.links > 1 and not node.is_directory
         node.check = check if node.is_named and not node.is_being_written else UNCHECKED
         if not is_same:
             node.known_since_ms = self._ledger.now().at_ms
             if node.opened:
                 node.opened.contents = None
-            if node.kind != stat.S_IFDIR and not node.is_open:
-                node.number = status.number
+        if not node.is_open and (status.number < MADE_UP or not (is_same or node.is_directory)):
+            node.number = status.number
+        if node.kind == stat.S_IFLNK and (not is_same or self._ledger.revalidate_seconds):
+            node.body = b""
         if not (is_same and was_checked) or self._ledger.revalidate_seconds:
             self.save_soon(node)
         if node.tag and (not is_same or node.is_tentative):
@@ -115,7 +124,7 @@ class Entries:
         """It has lost its name. Whoever has it open goes on with it."""
         tag, node.tag = node.tag, 0
         self.nodes.unname(node)
-        if node.kind == stat.S_IFDIR:
+        if node.is_directory:
             await self._listings.forget(node)
         await self._remove(node.key, node.status.size_bytes if tag else 0)
 
@@ -151,7 +160,7 @@ class Entries:
             async with self._reach.holding(need):
                 if node.tag:
                     await self._records.stamp(node.key, node.check, node.tag)
-                elif node.check != UNCHECKED or node.kind == stat.S_IFDIR:
+                elif node.check != UNCHECKED or node.is_directory:
                     await self._records.put(node.key, node.record(node.check))
             if len(self._due) % 64 == 0:
                 await trio.lowlevel.checkpoint()

@@ -17,7 +17,7 @@ from zcachefs.fuse.origin.pieces import Changed, Pieces, Stream
 from zcachefs.fuse.origin.reach import Need, Reach
 from zcachefs.fuse.origin.records import Bytes, Records
 from zcachefs.fuse.origin.status import STATUS_BYTES
-from zcachefs.fuse.origin.tree import Opening, Sight
+from zcachefs.fuse.origin.tree import Opening
 from zcachefs.fuse.privileges import Writer
 
 _MOST_PATIENCE_NS = 50_000_000
@@ -91,7 +91,7 @@ class Files:
         """For a node that lost its name between a lookup and the open."""
         node, opened = handle.node, handle.opened
         if opened.handles:
-            if opened.contents is None and opened.reader is None:
+            if opened.contents is None and node.file is None:
                 raise posix_error(errno.ESTALE)
             return
         assert node.parent
@@ -127,7 +127,7 @@ class Files:
                 elif opened.reader is None:
                     check = self._ledger.now()
                     opening = await self._reach.ask(self._reach.tree.open, node.place())
-                    await self._entries.confirm(node, Sight(opening.status), check)
+                    await self._entries.confirm(node, opening.status, check)
                     opened.reader = opening.file if node.is_named else None
         if opened is None or opened.reader is None:
             raise posix_error(errno.ESTALE)
@@ -187,7 +187,7 @@ class Files:
         opening = await self._reach.ask(
             self._reach.tree.fetch, node.place(), node.status, small_bytes, pid=pid
         )
-        await self._entries.confirm(node, Sight(opening.status), check)
+        await self._entries.confirm(node, opening.status, check)
         if not node.is_named or node.status.version != opening.status.version:
             return
         opened.reader, opened.contents = opening.file, opening.contents

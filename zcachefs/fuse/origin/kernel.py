@@ -1,6 +1,5 @@
 """What the kernel is told of a node, and for how long it may believe that."""
 
-import stat
 from contextlib import suppress
 
 import pyfuse3
@@ -40,7 +39,7 @@ class Kernel:
             _,
         ) = node.status
         reply.st_blocks = (node.status.size_bytes + 511) // 512
-        seconds = _DIRECTORY_SECONDS if node.kind == stat.S_IFDIR else FILE_SECONDS
+        seconds = _DIRECTORY_SECONDS if node.is_directory else FILE_SECONDS
         reply.entry_timeout = seconds = min(seconds, trusted_seconds)
         reply.attr_timeout = 0 if node.was_linked else max(seconds, _LEAST_SECONDS)
         return reply

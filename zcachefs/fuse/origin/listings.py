@@ -51,9 +51,12 @@ class Listings:
             )
             old = await records.get_checked(key)
             is_same = old is not None and old.tag == digest
-            for index in range(1, len(pages)):
-                if not (is_same and records.holds_part(key, index)):
-                    await records.put_part(key, digest, index, pages[index])
+            lacking = (
+                (index, page)
+                for index, page in enumerate(pages)
+                if index and not (is_same and records.holds_part(key, index))
+            )
+            await records.put_parts(key, digest, lacking)
             if old is None or not is_same:
                 body = array("Q", [len(pages), *starts]).tobytes() + pages[0]
                 await records.put(key, Record(check, body, digest))

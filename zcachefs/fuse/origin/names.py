@@ -88,7 +88,7 @@ class NameOperations(Filesystem):
 
     @guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self._nodes[inode].body
+        return await self._entries.read_link(self._nodes[inode], ctx.pid)
 
     @guarded
     async def mknod(

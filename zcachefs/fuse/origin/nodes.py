@@ -71,7 +71,7 @@ class Node:
         self.known_since_ms = 0
         """In this version."""
         self.body = b""
-        """A directory's token, or a symlink's target."""
+        """A directory's token, or a symlink's target if that has been read."""
         self.tag = 0
         """Of the contents that are kept of this version, if any."""
         self.is_tentative = False
@@ -88,6 +88,10 @@ class Node:
         if (opened := self.opened) is None:
             return None
         return opened.written[0] if opened.written else opened.reader
+
+    @property
+    def is_directory(self) -> bool:
+        return self.kind == stat.S_IFDIR
 
     @property
     def is_open(self) -> bool:

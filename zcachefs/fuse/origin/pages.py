@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import mmh3
 
+from zcachefs.fuse.origin.status import MADE_UP
+
 FIRST_POSITION = 4
 """Those below are for "." and ".."."""
 _NAMES_A_PAGE = 512
@@ -24,7 +26,7 @@ _Row = tuple[int, int, int, bytes]
 
 class Pages(NamedTuple):
     digest: int
-    """Of the names and kinds. Never 0."""
+    """Never 0."""
     starts: "array[int]"
     """The least position that each page stands for."""
     pages: list[bytes]
@@ -63,7 +65,7 @@ def paginate(entries: Iterable[tuple[bytes, int, int]]) -> Pages:
     while batch := list(islice(rows, _NAMES_A_PAGE)):
         positions, numbers, kinds, names = zip(*batch, strict=True)
         known = bytes(kinds) + b"\0".join(names) + b"\0"
-        digest.update(known)
+        digest.update(known + array("Q", (min(each, MADE_UP) for each in numbers)).tobytes())
         starts.append(positions[0] if pages else 0)
         pages.append(array("Q", [len(batch), *positions, *numbers]).tobytes() + known)
     return Pages(int.from_bytes(digest.digest()) or 1, starts or array("Q", [0]), pages or [b""])

@@ -155,12 +155,12 @@ class Pieces:
         try:
             if is_ahead:  # Eviction learns from the misses.
                 await self._records.get_parts(key, tag, list(fetch.indexes))
-            fetch.outcome = data = await self._read_origin(node, tag, fetch.indexes)
-            fetch.done.set()
-            for at, index in enumerate(fetch.indexes):
-                if node.tag == tag:
-                    piece = data[at * piece_bytes : (at + 1) * piece_bytes]
-                    await self._records.put_part(key, tag, index, piece)
+            data = await self._read_origin(node, tag, fetch.indexes)
+            if node.tag == tag:  # Before the reply, or a reader could outrun the device.
+                starts = range(0, len(data), piece_bytes)
+                pieces = (memoryview(data)[start : start + piece_bytes] for start in starts)
+                await self._records.put_parts(key, tag, zip(fetch.indexes, pieces, strict=True))
+            fetch.outcome = data
         except (OSError, Changed) as error:
             fetch.outcome = error.with_traceback(None)
         finally:

@@ -1,6 +1,8 @@
 """The origin's names, listings and pieces as the cache's keys. No method fails with the device."""
 
 import struct
+from collections import deque
+from collections.abc import Iterable
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -103,10 +105,19 @@ class Records:
         meta = tag.to_bytes(8, "little")
         return [each.value if each is not None and each.meta == meta else None for each in found]
 
-    async def put_part(self, key: bytes, tag: int, index: int, data: bytes) -> None:
-        """Its key outlasts its tag, so that eviction knows it when it comes back."""
-        padded = data.ljust(self.copies.indexed_bytes, b"\0")
-        await self._put(_part(key, index), padded, tag.to_bytes(8, "little"))
+    async def put_parts(self, key: bytes, tag: int, parts: Iterable[tuple[int, Bytes]]) -> None:
+        """By index. Their keys outlast their tag, so that eviction knows one that comes back."""
+        meta, least_bytes = tag.to_bytes(8, "little"), self.copies.indexed_bytes
+        left = deque(parts)
+
+        def keep() -> None:  # It is called again if it must wait, and goes on where it was.
+            while left:
+                index, data = left[0]
+                value = bytes(data).ljust(least_bytes, b"\0")
+                self.copies.keep(self._name(_part(key, index)), value, meta)
+                left.popleft()
+
+        await call(keep)
 
     def holds_part(self, key: bytes, index: int) -> bool:
         return self.holds(_part(key, index))
@@ -121,9 +132,9 @@ class Records:
             if count > _BATCH:
                 await trio.lowlevel.checkpoint()
 
-    async def _put(self, key: bytes, value: bytes, meta: bytes = b"") -> None:
+    async def _put(self, key: bytes, value: bytes) -> None:
         self._is_void &= not self.copies.is_working
-        if not await call(self.copies.keep, self._name(key), value, meta):
+        if not await call(self.copies.keep, self._name(key), value):
             await self.remove(key)
 
     def _unlink(self, names: list[bytes]) -> None:

@@ -10,6 +10,8 @@ _TICK_NS = 20_000_000
 """Files are stamped by a clock that may lag by two ticks of a kernel at 100 Hz."""
 _FORMAT = struct.Struct("<IIIIQQqqqqQ")
 STATUS_BYTES = _FORMAT.size
+MADE_UP = 1 << 62
+"""From here up, a number is not the origin's own, and the same file gets another in each run."""
 
 
 class Status(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from zcachefs.errors import UsageError, posix_error
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
-from zcachefs.fuse.origin.status import Status
+from zcachefs.fuse.origin.status import MADE_UP, Status
 from zcachefs.syscalls.files import AFRESH, AS_KNOWN, AS_STAT, statx, syncfs
 from zcachefs.syscalls.mount_table import mount_of
 
@@ -25,12 +25,6 @@ _DIRECTORY = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _RENUMBERING = ("fuse", "cifs", "smb")
 """File systems that may give one inode number to another file each time that they are mounted."""
 USER_XATTRS = b"user."
-
-
-class Sight(NamedTuple):
-    status: Status
-    target: bytes = b""
-    """A symlink's."""
 
 
 class Opening(NamedTuple):
@@ -89,14 +83,15 @@ class Tree:
                 raise posix_error(errno.ESTALE)
             yield fd
 
-    def look(self, place: Place, afresh: bool = False) -> Sight | None:
+    def look(self, place: Place, afresh: bool = False) -> Status | None:
         """None if it is absent."""
-        name = place[-1] if place else b""
         with self.parent_of(place) as parent, suppress(FileNotFoundError):
-            status = self._status(parent, name, AFRESH if afresh else AS_STAT)
-            is_link = status.kind == stat.S_IFLNK
-            return Sight(status, os.readlink(name, dir_fd=parent) if is_link else b"")
+            return self._status(parent, place[-1] if place else b"", AFRESH if afresh else AS_STAT)
         return None
+
+    def read_link(self, place: Place) -> bytes:
+        with self.reaching(place, stat.S_IFLNK) as fd:
+            return os.readlink(b"", dir_fd=fd)
 
     def status_of(self, fd: int, afresh: bool = False) -> Status:
         return self._status(fd, b"", AFRESH if afresh else AS_STAT)
@@ -175,7 +170,7 @@ class Tree:
         """A number that is kept on flash must not come up again for another file."""
         if device == self._plain_device:
             return inode
-        return hash((self._salt, device, inode)) % (1 << 62) + 1
+        return MADE_UP + hash((self._salt, device, inode)) % MADE_UP
 
 
 def _identify(fd: int) -> tuple[str, str]:
