@@ -91,7 +91,7 @@ def _rclone(folder: Path, origin: Path) -> Iterator[Mount]:
     """It is told to trust what it has for as long as we do."""
     path = folder / "rclone"
     path.mkdir(exist_ok=True)
-    flags = "--vfs-cache-mode=full", "--dir-cache-time=1000h", "--vfs-cache-max-age=1000h"
+    flags = "--vfs-cache-mode=full", "--dir-cache-time=1000h", "--vfs-cache-max-age=1000h", "--vfs-fast-fingerprint"
     places = f"--cache-dir={folder / 'rclone.cache'}", "--config=/dev/null", "--quiet"
     with running("rclone", "mount", origin, path, *flags, *places, ready=path) as process:
         yield Mount(path, process.pid)

@@ -207,9 +207,12 @@ class Engine:
     def _environment(
         self, owner: int, policy: Policy, ram_bytes: int, write_zones: int, zone_count: float
     ) -> Environment:
-        options = {option.name: option.default for option in policy.options}
-        if policy.name == self.policy.name:
-            options |= self.storage.superblock.options
+        defaults = {option.name: option.default for option in policy.options}
+        stored = self.storage.superblock.options if policy.name == self.policy.name else {}
+        options = defaults | stored
+        for name, value in self.run.defaults.items():
+            if name in defaults and options[name] == defaults[name]:
+                options[name] = value
         return Environment(
             owner=owner,
             storage=self.storage,

@@ -8,6 +8,7 @@ import signal
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,6 +34,8 @@ log = logging.getLogger("zcachefs")
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _MOST_CONNECTIONS = 64
+_DEFAULTS_FOR_A_TREE = {"reinsert": 0.03}
+"""Trees are mostly read in passes, where rewriting wears the flash and brings no hits."""
 
 
 class Service:
@@ -90,7 +93,8 @@ class Service:
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
         existed = os.path.lexists(options.device)
-        namespace = open_cache(options.device, options.wanted, options.run, takes_keys=not tree)
+        run = replace(options.run, defaults=_DEFAULTS_FOR_A_TREE) if tree else options.run
+        namespace = open_cache(options.device, options.wanted, run, takes_keys=not tree)
         stack.enter_context(closing(namespace))
         if not existed:
             undo.callback(os.unlink, options.device)

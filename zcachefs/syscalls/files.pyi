@@ -4,10 +4,16 @@ AS_STAT: int
 AFRESH: int
 """Such a file system must ask its server."""
 
+def open_below(root: int, names: tuple[bytes, ...]) -> int:
+    """With O_PATH, following no symlink. ESTALE if it, or a directory on the way, is not there."""
+
+def close_path(fd: int) -> None:
+    """One of O_PATH, which never waits."""
+
 def statx(
-    fd: int, name: bytes, how: int
+    root: int, names: tuple[bytes, ...], how: int
 ) -> tuple[int, int, int, int, int, int, int, int, int, int, int, int]:
-    """Of a name in that directory, or with an empty one of `fd` itself. It follows no symlink.
+    """Of what `open_below` would find, but it is ENOENT if only the last name is missing.
 
     The mode, owner, group, links, rdev and size; the mtime, ctime, atime and time of birth (or 0),
     in ns that fit 64 bits; the inode number and the device.

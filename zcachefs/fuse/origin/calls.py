@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import re
 import signal
 from collections import deque
@@ -29,12 +30,28 @@ _GLANCE_SECONDS = 0.25
 
 
 class _Call:
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    __slots__ = "asked_at", "code", "error", "job", "pid", "result", "task"
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], pid: int) -> None:
         self.job: tuple[Callable[..., Any], tuple[Any, ...]] | None = function, arguments
+        self.pid = pid
+        self.code = 0
         self.asked_at = monotonic()
-        self.done = trio.Event()
+        self.task: trio.lowlevel.Task | None = trio.lowlevel.current_task()
+        """For as long as it waits."""
         self.result: Any = None
         self.error: Exception | None = None
+
+    def wake(self, code: int = 0) -> None:
+        """With an error, its thread goes on by itself."""
+        task, self.task = self.task, None
+        if task:
+            self.code = code
+            trio.lowlevel.reschedule(task)
+
+    def abort(self, _: object) -> trio.lowlevel.Abort:
+        self.task = None
+        return trio.lowlevel.Abort.SUCCEEDED
 
 
 class Calls:
@@ -43,11 +60,16 @@ class Calls:
         self._running: dict[_Call, None] = {}
         """The oldest first."""
         self._queued: deque[_Call] = deque()
+        self._finished: list[_Call] = []
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        """Never closed, since a thread that hung may ring it at any time."""
+        self._has_calls = trio.Event()
         self._has_given_up = False
 
     def start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
-        self._loop = trio.lowlevel.current_trio_token()
+        nursery.start_soon(self._collect)
+        nursery.start_soon(self._release_the_killed)
 
     @property
     def waited_seconds(self) -> float:
@@ -59,23 +81,19 @@ class Calls:
         """With a `pid` it is EINTR once that is killed, since the kernel would make it wait."""
         if self._has_given_up:
             raise posix_error(errno.EIO)
-        call = _Call(function, args)
+        call = _Call(function, args, pid)
         self._queued.append(call)
         self._dispatch()
-        while pid and not call.done.is_set():
-            with trio.move_on_after(_GLANCE_SECONDS):
-                await call.done.wait()
-            if not call.done.is_set() and _is_dying(pid):
-                raise posix_error(errno.EINTR)
-        if not call.done.is_set():
-            await call.done.wait()
+        self._has_calls.set()
+        await trio.lowlevel.wait_task_rescheduled(call.abort)
+        if call.code:
+            raise posix_error(call.code)
         result: Result = call.result
-        call.result = None
         try:
             if call.error:
                 raise call.error
         finally:
-            call.error = None
+            call.result = call.error = None
         return result
 
     def spawn(self, job: Callable[[*Args], Awaitable[object]], *args: *Args) -> None:
@@ -94,20 +112,15 @@ class Calls:
         """Every call is EIO from now on, those under way too."""
         self._has_given_up = True
         for call in (*self._running, *self._queued):
-            call.error = posix_error(errno.EIO)
-            call.done.set()
+            call.wake(errno.EIO)
         self._queued.clear()
         self._threads.close()
 
     def _dispatch(self) -> None:
-        while self._queued and len(self._running) < _MOST_THREADS:
-            call = self._queued.popleft()
-            try:
-                self._threads.start(self._work, call)
-                self._running[call] = None
-            except RuntimeError:
-                call.error = posix_error(errno.EAGAIN)
-                call.done.set()
+        with suppress(RuntimeError):  # The system allows no more threads, until one is free.
+            while self._queued and len(self._running) < _MOST_THREADS:
+                self._threads.start(self._work, self._queued[0])
+                self._running[self._queued.popleft()] = None
 
     def _work(self, call: _Call) -> None:
         assert call.job
@@ -116,13 +129,30 @@ class Calls:
         except Exception as error:
             call.error = error
         call.job = None
-        with suppress(trio.RunFinishedError):
-            self._loop.run_sync_soon(self._finish, call)
+        self._finished.append(call)
+        if self._finished[:1] == [call]:
+            os.eventfd_write(self._bell, 1)
 
-    def _finish(self, call: _Call) -> None:
-        del self._running[call]
-        call.done.set()
-        self._dispatch()
+    async def _collect(self) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self._bell)
+            os.eventfd_read(self._bell)
+            while self._finished:
+                del self._running[call := self._finished.pop()]
+                call.wake()
+            self._dispatch()
+
+    async def _release_the_killed(self) -> None:
+        while True:
+            if not (self._running or self._queued):
+                self._has_calls = trio.Event()
+                await self._has_calls.wait()
+            await trio.sleep(_GLANCE_SECONDS)
+            self._dispatch()
+            for call in (*self._running, *self._queued):
+                is_slow = call.asked_at < monotonic() - _GLANCE_SECONDS
+                if is_slow and call.pid and call.task and _is_dying(call.pid):
+                    call.wake(errno.EINTR)
 
 
 def _is_dying(pid: int) -> bool:

@@ -8,13 +8,13 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
 from zcachefs.errors import UsageError, posix_error
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
 from zcachefs.fuse.origin.status import MADE_UP, Status
-from zcachefs.syscalls.files import AFRESH, AS_KNOWN, AS_STAT, statx, syncfs
+from zcachefs.syscalls.files import AFRESH, AS_KNOWN, AS_STAT, close_path, open_below, statx, syncfs
 from zcachefs.syscalls.mount_table import mount_of
 
 Place = tuple[bytes, ...]
@@ -41,7 +41,7 @@ class Tree:
             self.identity, kind = _identify(self._root)
             self._salt = int.from_bytes(os.urandom(8))
             self._plain_device = -1 if kind.startswith(_RENUMBERING) else self._device(self._root)
-            self.first_status = self._status(self._root, b"", AS_STAT)
+            self.first_status = self._status(self._root, (), AS_STAT)
             self.first_usage = self.usage()
         except OSError as error:
             raise UsageError(f"cannot open origin {path}: {error.strerror}") from None
@@ -55,46 +55,36 @@ class Tree:
                 return True
         return False
 
-    @contextmanager
-    def parent_of(self, place: Place) -> Iterator[int]:
-        """ESTALE if a directory on the way has gone."""
-        fd = self._root
-        try:
-            for name in place[:-1]:
-                with _stale_if_gone():
-                    above, fd = fd, os.open(name, _DIRECTORY, dir_fd=fd)
-                if above != self._root:
-                    os.close(above)
-            yield fd
-        finally:
-            if fd != self._root:
-                os.close(fd)
+    def parent_of(self, place: Place) -> AbstractContextManager[int]:
+        return self.reaching(place[:-1], stat.S_IFDIR)
 
     @contextmanager
     def reaching(self, target: Target, kind: int) -> Iterator[int]:
-        """A descriptor that may be good only for `reopened`. ESTALE unless it is of that kind."""
+        """A descriptor that may be of O_PATH. ESTALE unless there is a file of that kind."""
         if isinstance(target, Descriptor) or not target:
             yield target.fd if isinstance(target, Descriptor) else self._root
             return
-        with self.parent_of(target) as parent, _stale_if_gone():
-            fd = os.open(target[-1], os.O_PATH | os.O_NOFOLLOW, dir_fd=parent)
-        with _closing(fd):
-            if self._status(fd, b"", AS_KNOWN).kind != kind:
+        fd = open_below(self._root, target)
+        try:
+            if stat.S_IFMT(statx(fd, (), AS_KNOWN)[0]) != kind:
                 raise posix_error(errno.ESTALE)
             yield fd
+        finally:
+            close_path(fd)
 
     def look(self, place: Place, afresh: bool = False) -> Status | None:
         """None if it is absent."""
-        with self.parent_of(place) as parent, suppress(FileNotFoundError):
-            return self._status(parent, place[-1] if place else b"", AFRESH if afresh else AS_STAT)
-        return None
+        try:
+            return self._status(self._root, place, AFRESH if afresh else AS_STAT)
+        except FileNotFoundError:
+            return None
 
     def read_link(self, place: Place) -> bytes:
         with self.reaching(place, stat.S_IFLNK) as fd:
             return os.readlink(b"", dir_fd=fd)
 
     def status_of(self, fd: int, afresh: bool = False) -> Status:
-        return self._status(fd, b"", AFRESH if afresh else AS_STAT)
+        return self._status(fd, (), AFRESH if afresh else AS_STAT)
 
     def open(self, target: Target) -> Opening:
         """A regular file, for reading."""
@@ -159,12 +149,12 @@ class Tree:
         ):
             yield fd
 
-    def _status(self, fd: int, name: bytes, how: int) -> Status:
-        *facts, inode, device = statx(fd, name, how)
+    def _status(self, fd: int, place: Place, how: int) -> Status:
+        *facts, inode, device = statx(fd, place, how)
         return Status._make([*facts, self._number(device, inode)])
 
     def _device(self, fd: int) -> int:
-        return statx(fd, b"", AS_KNOWN)[-1]
+        return statx(fd, (), AS_KNOWN)[-1]
 
     def _number(self, device: int, inode: int) -> int:
         """A number that is kept on flash must not come up again for another file."""
@@ -200,11 +190,3 @@ def _closing(fd: int) -> Iterator[int]:
         yield fd
     finally:
         os.close(fd)
-
-
-@contextmanager
-def _stale_if_gone() -> Iterator[None]:
-    try:
-        yield
-    except (FileNotFoundError, NotADirectoryError):
-        raise posix_error(errno.ESTALE) from None
