@@ -91,7 +91,12 @@ def _rclone(folder: Path, origin: Path) -> Iterator[Mount]:
     """It is told to trust what it has for as long as we do."""
     path = folder / "rclone"
     path.mkdir(exist_ok=True)
-    flags = "--vfs-cache-mode=full", "--dir-cache-time=1000h", "--vfs-cache-max-age=1000h", "--vfs-fast-fingerprint"
+    flags = (
+        "--vfs-cache-mode=full",
+        "--dir-cache-time=1000h",
+        "--vfs-cache-max-age=1000h",
+        "--vfs-fast-fingerprint",
+    )
     places = f"--cache-dir={folder / 'rclone.cache'}", "--config=/dev/null", "--quiet"
     with running("rclone", "mount", origin, path, *flags, *places, ready=path) as process:
         yield Mount(path, process.pid)
@@ -145,7 +150,9 @@ def large() -> None:
 
         return measured(work, GIB // MIB, mount.pid)
 
-    def remounted(mounting: Callable[[], AbstractContextManager[Mount]], kept: Path, _: int) -> Round:
+    def remounted(
+        mounting: Callable[[], AbstractContextManager[Mount]], kept: Path, _: int
+    ) -> Round:
         recache(kept)
         with mounting() as mount:
             return read(mount)
@@ -178,7 +185,10 @@ def large() -> None:
 
 def shuffled() -> None:
     rows = []
-    for title, count, most_bytes in (("1 to 100 KiB", 20_765, 100 * KIB), ("to 2 MiB", 1024, 2 * MIB)):
+    for title, count, most_bytes in (
+        ("1 to 100 KiB", 20_765, 100 * KIB),
+        ("to 2 MiB", 1024, 2 * MIB),
+    ):
         with scratch() as folder:
             files = _make_tree(folder / "backing", count, KIB, most_bytes)
             total_bytes, origin = sum(file.size_bytes for file in files), folder / "slow"

@@ -11,4 +11,6 @@ it finds is *leased*, which keeps it readable even if it is replaced.
 A file that is open, or has another link, does go on answering. So when another front changes a
 trusted name it is *withdrawn* from the kernel, and that front waits for this before it replies.
 So is a name that was missed again and again, which the kernel is left to answer for.
+
+The package `origin` is the same mount with another source of names: a slow directory.
 """

@@ -4,6 +4,7 @@ import stat
 
 import trio
 
+from zcachefs.fuse.origin.kernel import distrust
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
 from zcachefs.fuse.origin.listings import Listings
 from zcachefs.fuse.origin.nodes import Node, Nodes
@@ -102,6 +103,7 @@ class Entries:
         node.was_linked |= status.links > 1 and not node.is_directory
         node.check = check if node.is_named and not node.is_being_written else UNCHECKED
         if not is_same:
+            distrust(node)  # A reply would not do: the kernel ignores one that crosses another.
             node.known_since_ms = self._ledger.now().at_ms
             if node.opened:
                 node.opened.contents = None

@@ -11,6 +11,7 @@ import trio
 from zcachefs.errors import posix_error
 from zcachefs.fuse.origin.descriptors import Descriptor
 from zcachefs.fuse.origin.entries import Entries
+from zcachefs.fuse.origin.kernel import distrust
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
 from zcachefs.fuse.origin.nodes import Node, Opened
 from zcachefs.fuse.origin.pieces import Changed, Pieces, Stream
@@ -100,6 +101,7 @@ class Files:
             opening = await self._reach.ask(self._reach.tree.open, place, pid=pid)
         if not opened.handles:
             opened.reader, opened.contents, node.status = opening.file, None, opening.status
+            distrust(node)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Bytes:
         node = handle.node

@@ -14,45 +14,44 @@ _DIRECTORY_SECONDS = 300.0
 _LEAST_SECONDS = 0.1
 """For attributes. Each use of a name that is not trusted brings them afresh, so this only spares a
 second request within one system call."""
-_BLOCK_BYTES = 1 << 17
+
+_reply = Reply()
+_reply.attributes.st_blksize = 1 << 17
 
 
-class Kernel:
-    def __init__(self) -> None:
-        self._reply = Reply()
-        self._reply.attributes.st_blksize = _BLOCK_BYTES
+def reply_of(node: Node, trusted_seconds: float) -> EntryAttributes:
+    """Good until the next call."""
+    reply = _reply.of_node(node.id, node.number)
+    (
+        reply.st_mode,
+        reply.st_uid,
+        reply.st_gid,
+        reply.st_nlink,
+        reply.st_rdev,
+        reply.st_size,
+        reply.st_mtime_ns,
+        reply.st_ctime_ns,
+        reply.st_atime_ns,
+        _,
+        _,
+    ) = node.status
+    reply.st_blocks = (node.status.size_bytes + 511) // 512
+    seconds = _DIRECTORY_SECONDS if node.is_directory else FILE_SECONDS
+    reply.entry_timeout = seconds = min(seconds, trusted_seconds)
+    reply.attr_timeout = 0 if node.was_linked else max(seconds, _LEAST_SECONDS)
+    return reply
 
-    def of_node(self, node: Node, trusted_seconds: float) -> EntryAttributes:
-        """Good until the next call."""
-        reply = self._reply.of_node(node.id, node.number)
-        (
-            reply.st_mode,
-            reply.st_uid,
-            reply.st_gid,
-            reply.st_nlink,
-            reply.st_rdev,
-            reply.st_size,
-            reply.st_mtime_ns,
-            reply.st_ctime_ns,
-            reply.st_atime_ns,
-            _,
-            _,
-        ) = node.status
-        reply.st_blocks = (node.status.size_bytes + 511) // 512
-        seconds = _DIRECTORY_SECONDS if node.is_directory else FILE_SECONDS
-        reply.entry_timeout = seconds = min(seconds, trusted_seconds)
-        reply.attr_timeout = 0 if node.was_linked else max(seconds, _LEAST_SECONDS)
-        return reply
 
-    def distrust(self, node: Node) -> None:
-        with suppress(OSError):  # It has forgotten the inode already.
-            pyfuse3.invalidate_inode(node.id, attr_only=True)
+def distrust(node: Node) -> None:
+    with suppress(OSError):  # It has forgotten the inode already.
+        pyfuse3.invalidate_inode(node.id, attr_only=True)
 
-    def keeps_pages(self, node: Node) -> bool:
-        """At an open. Otherwise the kernel must drop what it has of the file."""
-        had, node.pages = node.pages, node.tag
-        opened = node.opened
-        if had == NO_PAGES and opened and opened.contents and opened.users == 1:
-            with suppress(OSError):  # This saves the first read its trip.
-                pyfuse3.notify_store(node.id, 0, opened.contents)  # type: ignore[arg-type]
-        return had == NO_PAGES or had == node.tag != 0
+
+def keeps_pages(node: Node) -> bool:
+    """At an open. Otherwise the kernel must drop what it has of the file."""
+    had, node.pages = node.pages, node.tag
+    opened = node.opened
+    if had == NO_PAGES and opened and opened.contents and opened.users == 1:
+        with suppress(OSError):  # This saves the first read its trip.
+            pyfuse3.notify_store(node.id, 0, opened.contents)  # type: ignore[arg-type]
+    return had == NO_PAGES or had == node.tag != 0

@@ -50,7 +50,7 @@ class MetadataOperations(NameOperations):
         elif node.opened and node.is_open and self._ledger.stands(node.check, node.was_linked):
             if (now := monotonic()) > node.opened.looked_at + _FOLLOW_SECONDS:
                 node.opened.looked_at = now
-                self._look_once(node, partial(self._follow, node))
+                self._look_once(node, partial(self._refresh, node))
         else:
             await self._refresh(node, ctx.pid)
             if node.status.links and not (node.is_named or node.is_open):
@@ -120,12 +120,6 @@ class MetadataOperations(NameOperations):
                     await self._entries.update(node, status, UNCHECKED)
             elif node.is_named:
                 await self._entries.check(node, pid)
-
-    async def _follow(self, node: Node) -> None:
-        version = node.status.version
-        await self._refresh(node)
-        if node.status.version != version:
-            self._kernel.distrust(node)
 
     async def _refresh_usage(self) -> None:
         check, changes = self._ledger.now(), self._ledger.begun

@@ -15,7 +15,7 @@ from zcachefs.fuse.origin.calls import HUNG_SECONDS
 from zcachefs.fuse.origin.changes import Changes
 from zcachefs.fuse.origin.entries import Entries
 from zcachefs.fuse.origin.files import Files
-from zcachefs.fuse.origin.kernel import FILE_SECONDS, Kernel
+from zcachefs.fuse.origin.kernel import FILE_SECONDS, distrust, reply_of
 from zcachefs.fuse.origin.ledger import Ledger
 from zcachefs.fuse.origin.listings import Listings, Reader
 from zcachefs.fuse.origin.nodes import Node
@@ -46,7 +46,6 @@ class NameOperations(Filesystem):
         self._changes = Changes(reach, records, ledger, entries, self._listings)
         self._changes.refusal = errno.EROFS * settings.read_only
         self._nodes = entries.nodes
-        self._kernel = Kernel()
         self._readers: dict[int, Reader] = {}
 
     @property
@@ -114,7 +113,7 @@ class NameOperations(Filesystem):
     ) -> EntryAttributes:
         node = self._nodes[inode]
         new = await self._changes.link(node, (self._nodes[parent], name), Writer.of(ctx))
-        self._kernel.distrust(node)
+        distrust(node)
         return self._reply(new)
 
     @guarded
@@ -161,7 +160,7 @@ class NameOperations(Filesystem):
             await self._reach.ask(self._reach.tree.sync_directory, directory.place())
 
     def _reply(self, node: Node) -> EntryAttributes:
-        return self._kernel.of_node(node, self._entries.seconds_left(node))
+        return reply_of(node, self._entries.seconds_left(node))
 
     async def _make(
         self,

@@ -12,6 +12,7 @@ from zcachefs.errors import posix_error
 from zcachefs.fuse.filesystem import writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.files import Handle
+from zcachefs.fuse.origin.kernel import distrust, keeps_pages
 from zcachefs.fuse.origin.metadata import MetadataOperations
 from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
@@ -67,11 +68,9 @@ class OriginOperations(MetadataOperations):
                     raise FUSEError(errno.ENOENT) from None
                 self._expect_retry(pid)
             raise
-        if node.status.version != told.version:
-            self._kernel.distrust(node)
         number = self._enter(handle)
         info = FileInfo(number, writes_directly(flags)) if handle.file else self.for_reading(number)
-        info.keep_cache = self._kernel.keeps_pages(node)
+        info.keep_cache = keeps_pages(node)
         return info
 
     @guarded
@@ -83,7 +82,7 @@ class OriginOperations(MetadataOperations):
         handle = self._handles[fh]
         count = await self._changes.write(handle, off, buf)
         if handle.node.status.mode & SET_ID:  # The origin may have taken those away.
-            self._kernel.distrust(handle.node)
+            distrust(handle.node)
         return count
 
     @guarded
