@@ -8,6 +8,7 @@ import pytest
 from tests.nbd.client import CACHE, READ, TRIM, WRITE, WRITE_ZEROES, Client
 from tests.running import refusal
 from tests.tools import run
+from zcachefs.cache.copies import Copies
 from zcachefs.nbd import intents
 from zcachefs.nbd.intents import Intents
 from zcachefs.nbd.origin import Origin
@@ -99,7 +100,7 @@ def test_overlapping_requests_and_kill_9_leave_the_export_equal_to_the_origin(
 def test_only_dirty_ranges_are_doubted_on_a_large_origin(make_rig, origin, monkeypatch):
     monkeypatch.setattr(intents, "_MOST_DOUBTED_BYTES", 0)
     rig, disk = make_rig(), Origin(str(origin), "", read_only=False)
-    journal = Intents(rig.cache, disk)
+    journal = Intents(Copies(rig.cache), disk)
     assert journal.doubted_ranges() is None
     journal.begin()
     for offset in (0, 3 * MIB - 1):
@@ -107,7 +108,7 @@ def test_only_dirty_ranges_are_doubted_on_a_large_origin(make_rig, origin, monke
             disk.write(offset, b"ab")
         journal.settle()
     rig.crash()
-    assert Intents(rig.cache, disk).doubted_ranges() == [2, 3]
+    assert Intents(Copies(rig.cache), disk).doubted_ranges() == [2, 3]
     disk.close()
 
 
