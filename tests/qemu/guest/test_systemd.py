@@ -11,6 +11,9 @@ from tests.tools import run
 
 pytestmark = pytest.mark.systemd
 UNIT = "zcachefs@test.service"
+NOBODY = 65534
+ALONE = "[Unit]\nDefaultDependencies=no\n"
+"""The guest boots only as far as these tests, so the targets of a full boot are left out."""
 
 
 def unit_property(name):
@@ -21,9 +24,8 @@ def test_start_crash_restart_and_stop(tmp_path):
     image, path = tmp_path / "cache.img", tmp_path / "mnt"
     zcachefs("format", image, "--size=32M")
     zcachefs("install", "test", image, path)
-    # The guest boots only as far as this test, so the targets of a full boot are left out.
     drop_in = Path(f"/etc/systemd/system/{UNIT}.d/guest.conf")
-    drop_in.write_text("[Unit]\nDefaultDependencies=no\n")
+    drop_in.write_text(ALONE)
     run("systemctl", "daemon-reload")
     run("systemctl", "start", UNIT)
     (path / "file").write_text("kept")
@@ -43,3 +45,27 @@ def test_start_crash_restart_and_stop(tmp_path):
     run("mount", path)
     assert (path / "file").read_text() == "kept"
     zcachefs("umount", path)
+
+
+def test_the_origin_is_mounted_first_and_changed_as_its_users(tmp_path):
+    unit, path, origin = "zcachefs@front.service", tmp_path / "mnt", tmp_path / "origin"
+    units = Path("/etc/systemd/system")
+    origin.mkdir()
+    mount_unit = run("systemd-escape", "--path", "--suffix=mount", origin).strip()
+    (units / mount_unit).write_text(f"{ALONE}[Mount]\nWhat=tmpfs\nWhere={origin}\nType=tmpfs\n")
+    zcachefs("format", image := tmp_path / "cache.img", "--size=32M")
+    zcachefs("install", "front", image, path, "--origin", origin)
+    with open("/etc/zcachefs/front.toml", "a") as file:
+        file.write("allow-other = true\n")
+    (units / f"{unit}.d" / "guest.conf").write_text(ALONE)
+    run("systemctl", "daemon-reload")
+    run("systemctl", "start", unit)
+    assert os.path.ismount(origin)
+    run("sh", "-ec", "echo data > file; chmod 600 file", cwd=path, user=NOBODY, group=NOBODY)
+    assert ((origin / "file").stat().st_uid, (path / "file").read_text()) == (NOBODY, "data\n")
+    os.chown(path / "file", 1, 1)
+    (path / "file").chmod(0o2755)
+    assert (origin / "file").stat().st_mode == 0o102755
+    run("systemctl", "stop", mount_unit)
+    assert not os.path.ismount(path)
+    assert "stopped cleanly" in zcachefs("check", image)
