@@ -13,20 +13,26 @@ from zcachefs.policies.registry import built_in_names, find_policy
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def first_block(page, language):
-    return re.search(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)[1]
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
 def test_the_readme_s_commands(services, tmp_path, monkeypatch):
     services.mountpoint("cache")
+    services.mountpoint("fast")
     monkeypatch.setenv("HOME", str(tmp_path))
     for name in ("XDG_CACHE_HOME", "XDG_STATE_HOME"):
         monkeypatch.delenv(name, raising=False)
-    assert shell(first_block("README.md", "sh"), CHECKOUT) == "hello\n"
+    in_front, with_keys = blocks("README.md", "sh")
+    assert shell(with_keys, CHECKOUT) == "hello\n"
+    (tmp_path / "data" / "images").mkdir(parents=True)
+    (tmp_path / "data" / "images" / "one").write_bytes(b"x")
+    script = in_front.replace("/mnt/nfs", "~") + "scripts/zcachefs umount ~/fast"
+    assert shell(script, CHECKOUT).startswith("fetched 1 file")
 
 
 def test_the_python_page_s_example(tmp_path):
-    assert float(run(sys.executable, "-c", first_block("docs/python.md", "python"), cwd=tmp_path))
+    assert float(run(sys.executable, "-c", blocks("docs/python.md", "python")[0], cwd=tmp_path))
 
 
 def test_links_lead_somewhere():

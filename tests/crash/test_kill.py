@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from random import Random
 
 import pytest
@@ -72,3 +73,14 @@ def test_kill_9_under_load_leaves_nothing_stale(services, variant, full):
             verify(folder, int(lines[-1])) for folder, lines in zip(folders, said, strict=True)
         )
     assert survivors > 10
+
+
+def test_a_synchronous_write_is_a_barrier(services):
+    mount = services.mount("--sync-interval=0")
+    fd = os.open(mount.path / "log", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
+    os.write(fd, data := b"x" * 100_000)
+    mount.kill()
+    with suppress(OSError):
+        os.close(fd)
+    mount.start()
+    assert (mount.path / "log").read_bytes() == data

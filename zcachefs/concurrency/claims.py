@@ -1,6 +1,7 @@
 """Locks on whatever can conflict, such as ranges or names, granted in the order asked."""
 
-from collections.abc import AsyncIterator, Callable
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
@@ -17,9 +18,16 @@ class _Claim(Generic[Wish]):
 
 
 class Claims(Generic[Wish]):
-    def __init__(self, conflict: Callable[[Wish, Wish], bool]) -> None:
-        """Its answer may change while a claim waits, so it is asked again after each wait."""
+    def __init__(
+        self, conflict: Callable[[Wish, Wish], bool], patience_seconds: float = math.inf
+    ) -> None:
+        """`conflict` may change its answer while a claim waits, so it is asked after each wait.
+
+        A claim that has waited so long for one other gives up its place until that is released.
+        Otherwise all that conflicts with it would wait for something that hangs.
+        """
         self._conflict = conflict
+        self._patience_seconds = patience_seconds
         self._claims: list[_Claim[Wish]] = []
 
     def is_free(self, wish: Wish) -> bool:
@@ -27,17 +35,26 @@ class Claims(Generic[Wish]):
         return self._obstacle(_Claim((wish,))) is None
 
     @asynccontextmanager
-    async def holding(self, *wishes: Wish) -> AsyncIterator[None]:
+    async def holding(
+        self, *wishes: Wish, wait_aside: Callable[[trio.Event], Awaitable[None]] = trio.Event.wait
+    ) -> AsyncIterator[None]:
         """All at once, so no two claims wait for each other."""
-        claim = _Claim(wishes)
-        self._claims.append(claim)
-        try:
-            while obstacle := self._obstacle(claim):
-                await obstacle.released.wait()
-            yield
-        finally:
-            self._claims.remove(claim)
-            claim.released.set()
+        while True:
+            claim = _Claim(wishes)
+            self._claims.append(claim)
+            try:
+                while obstacle := self._obstacle(claim):
+                    with trio.move_on_after(self._patience_seconds) as patience:
+                        await obstacle.released.wait()
+                    if patience.cancelled_caught:
+                        break
+                else:
+                    yield
+                    return
+            finally:
+                self._claims.remove(claim)
+                claim.released.set()
+            await wait_aside(obstacle.released)
 
     def _obstacle(self, claim: _Claim[Wish]) -> _Claim[Wish] | None:
         for earlier in self._claims:

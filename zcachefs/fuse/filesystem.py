@@ -35,5 +35,8 @@ class Filesystem(pyfuse3.Operations):
 
 
 def writes_directly(flags: int) -> bool:
-    """Which saves a copy and a round trip a write. Before 6.6 it left readers' pages stale."""
-    return flags & os.O_ACCMODE == os.O_WRONLY and _KERNEL >= (6, 6)
+    """Which saves a copy and a round trip a write. Before 6.6 it left readers' pages stale.
+
+    The kernel sends no fsync after such a write, whatever the flags ask for.
+    """
+    return flags & (os.O_ACCMODE | os.O_DSYNC) == os.O_WRONLY and _KERNEL >= (6, 6)

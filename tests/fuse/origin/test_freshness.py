@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +13,7 @@ from tests.fuse.origin.test_pieces import read_directly
 from tests.fuse.origin.trees import survey
 from tests.running import patched, wait_until
 from tests.sshfs import SERVER, sshfs_origin
-from tests.tools import need, tool
+from tests.tools import need, shell, tool
 from zcachefs.fuse.origin.status import Status
 from zcachefs.text.units import MIB
 
@@ -146,6 +147,26 @@ def test_whoever_has_a_replaced_file_open_keeps_it(stage, open_fd, size_bytes, w
     assert os.pread(fd, 2 * size_bytes, 0) == old
 
 
+def test_a_small_file_that_is_rewritten_in_place_stays_the_same_file(stage, open_fd):
+    stage.put("file", b"old")
+    mount = stage.mount()
+    survey(mount.path)
+    fd = open_fd(mount.path / "file")
+    stage.put("file", b"new")
+    assert (mount.path / "file").read_bytes() == os.pread(fd, 9, 0) == b"new"
+
+
+def test_no_descriptor_outlasts_a_file_that_changed_while_it_was_read(stage):
+    stage.put("file", bytes(4 * MIB))
+    mount = stage.mount(command=patched("import gc; gc.disable()"))
+    with open(mount.path / "file", "rb", 0) as file:
+        file.read(10)
+        os.utime(stage.backing / "file")
+        file.readall()
+    fds = Path(f"/proc/{mount.process.pid}/fd")
+    wait_until(lambda: not shell(f"find . -lname '{stage.backing}/file' || true", fds))
+
+
 def test_a_reader_follows_a_file_that_grows(stage, open_fd):
     stage.put("log", b"one\n")
     mount = stage.mount()
@@ -175,8 +196,9 @@ def test_a_name_that_is_only_ever_replaced_always_opens_whole(stage, where, reva
     with ThreadPoolExecutor(4) as pool:
         readers = [pool.submit(read) for _ in range(4)]
         try:
-            for number in range(200):
+            for number in range(100):
                 (folder / "next").write_bytes(data := bytes([number]) * (10 + 300 * number))
+                (folder / "next").chmod(0o600 + number % 2)
                 (folder / "next").rename(folder / "file")
                 assert (mount.path / "file").read_bytes() == data
         finally:

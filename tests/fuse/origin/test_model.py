@@ -112,3 +112,16 @@ def test_after_a_death_in_a_change_the_mount_equals_the_origin(
         (stage.backing.parent / "seed").write_text(str(turn))
         mount.start()
     assert survey(mount.path) == survey(stage.backing)
+
+
+def test_a_removal_that_a_power_cut_undoes_is_not_trusted(stage, runtime_directory):
+    stage.put("file", b"old")
+    mount = stage.mount("--sync-interval=0", revalidate="never")
+    survey(mount.path)
+    mount.restart()
+    (mount.path / "file").write_bytes(b"new")
+    mount.kill()
+    for path in runtime_directory.iterdir():
+        path.unlink()
+    mount.start()
+    assert (mount.path / "file").read_bytes() == b"new"

@@ -21,16 +21,18 @@ def read_directly(path, offset, length):
         os.close(fd)
 
 
-def test_a_random_read_of_a_huge_file_fetches_what_is_near_it_once(stage):
+def test_a_random_read_of_a_huge_file_fetches_what_is_near_it_once(stage, open_fd):
     stage.put("huge")
     with open(stage.backing / "huge", "r+b") as file:
         file.seek(300 << 30)
         file.write(b"needle")
         file.truncate(1 << 40)
     origin, mount = stage.slow(delay_us=20_000), stage.mount()
+    fds = [open_fd(mount.path / "huge", os.O_RDONLY | os.O_DIRECT) for _ in range(8)]
+    pages = [mmap.mmap(-1, 4096) for _ in fds]
     with ThreadPoolExecutor(8) as pool:
-        found = pool.map(lambda _: read_directly(mount.path / "huge", 300 << 30, 4096), range(8))
-        assert {data[:6] for data in found} == {b"needle"}
+        list(pool.map(lambda fd, page: os.preadv(fd, [page], 300 << 30), fds, pages))
+    assert {page[:6] for page in pages} == {b"needle"}
     assert mount.ask("stats")["bytes_from_origin"] == 32 * KIB  # This cache's piece.
     assert origin.read_bytes <= 256 * KIB
 
@@ -67,7 +69,7 @@ def test_a_file_larger_than_the_cache_is_fetched_once_a_pass(stage, flags):
 
 def test_the_pieces_that_stay_of_a_long_file_can_still_be_found(stage):
     data = stage.put("large", Random(0).randbytes(40 * MIB))
-    mount = stage.mount(size="16M")
+    mount = stage.mount("--set=eviction=fifo", size="16M")
     (mount.path / "large").read_bytes()
     mount.restart()
     assert read_directly(mount.path / "large", 39 * MIB, MIB) == data[-MIB:]
@@ -111,6 +113,7 @@ def test_a_renamed_directory_stays_warm(stage):
     data = stage.put("old/deep/file", b"x" * 9000)
     origin, mount = stage.slow(), stage.mount(revalidate="never")
     survey(mount.path)
+    mount.restart()
     (mount.path / "old").rename(mount.path / "new")
     (mount.path / "old" / "deep").mkdir(parents=True)
     mount.restart()

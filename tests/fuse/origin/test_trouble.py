@@ -4,6 +4,8 @@ import os
 import resource
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -40,16 +42,46 @@ def test_requests_that_hang_hold_up_no_others(stage):
         os.close(fd)
 
 
-def test_a_program_that_waits_for_the_origin_can_be_killed(stage):
-    origin, mount = stage.slow(), stage.mount()
+@contextmanager
+def hanging(origin):
+    """Gives what starts a program, and returns once that waits for the mount."""
+
+    def start(*command):
+        process = processes.enter_context(subprocess.Popen(command, stdout=subprocess.DEVNULL))
+        status = Path(f"/proc/{process.pid}/stat")
+        wait_until(lambda: origin.waiting and status.read_text().split()[2] in "SD")
+        return process
+
     origin.hangs = 1
-    with subprocess.Popen(["cat", mount.path / "hung"]) as reader:
+    with ExitStack() as processes:
         try:
-            wait_until(lambda: origin.waiting)
-            reader.terminate()
-            reader.wait(30)
+            yield start
         finally:
             origin.hangs = 0
+
+
+def test_programs_that_wait_for_the_origin_can_be_killed(stage):
+    """The second waits for the first."""
+    stage.put("hung", b"data")
+    origin, mount = stage.slow(), stage.mount(revalidate="never", command=patched(IMPATIENT))
+    (mount.path / "hung").stat()
+    with hanging(origin) as start:
+        for reader in reversed([start("cat", mount.path / "hung") for _ in range(2)]):
+            reader.terminate()
+            reader.wait(30)
+
+
+@pytest.mark.parametrize("commands", ["rm folder/hung", "cat folder/hung, mv folder moved"])
+def test_a_change_that_hangs_holds_up_no_reader_of_its_directory(stage, commands):
+    for name in ("hung", "deep/file"):
+        stage.put(f"folder/{name}", b"data")
+    origin, mount = stage.slow(trust_ms=100_000), stage.mount(command=patched(IMPATIENT))
+    survey(mount.path)
+    with hanging(origin) as start:
+        for program, *names in map(str.split, commands.split(",")):
+            start(program, *(mount.path / name for name in names))
+        reader = subprocess.Popen(["grep", "-q", "data", "folder/deep/file"], cwd=mount.path)
+        assert reader.wait(30) == 0
 
 
 @pytest.mark.parametrize("command", ["cat", "mkdir"])

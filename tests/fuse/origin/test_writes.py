@@ -1,23 +1,32 @@
 """Changes go through, as whoever makes them."""
 
 import errno
+import fcntl
 import mmap
 import os
 import stat
 import subprocess
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
 from tests.fuse.origin.trees import survey
+from tests.running import patched
 from tests.tools import need, shell
+from zcachefs.fuse.origin.status import Status
 
 NOBODY, GROUP = 65534, 4242
+GATED_WRITES = """
+    import zcachefs.fuse.origin.edits as edits
+    write = edits.Edits.write
+    edits.Edits.write = lambda *arguments: open({path!r}).read() or write(*arguments)
+"""
 
 
-def as_nobody(script, folder):
+def as_nobody(script, folder, **options):
     """In a further group. The folder is entered as root, who alone may pass pytest's."""
     need(os.geteuid() == 0, "root")
-    whose = {"user": NOBODY, "group": NOBODY, "extra_groups": [GROUP]}
+    whose = {"user": NOBODY, "group": NOBODY, "extra_groups": [GROUP]} | options
     return subprocess.run(
         ["sh", "-ec", script], cwd=folder, capture_output=True, text=True, **whose
     )
@@ -37,6 +46,46 @@ def test_a_write_is_at_the_origin_when_it_returns_with_the_origin_s_errors(stage
     with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
         os.close(fd)
     assert (mount.path / "file").read_bytes() == b"data"
+
+
+@pytest.mark.parametrize("flags", [os.O_WRONLY | os.O_SYNC, os.O_RDWR | os.O_DSYNC])
+def test_synchronous_writes_are_synced_at_the_origin(stage, open_fd, flags):
+    origin, mount = stage.slow(), stage.mount()
+    fd = open_fd(mount.path / "file", flags | os.O_CREAT)
+    for count in (1, 2):
+        os.write(fd, b"data")
+        assert origin.fsyncs == count
+
+
+def test_a_read_does_not_overtake_a_write(stage, open_fd, tmp_path):
+    """The second open drops the page that the write has just changed."""
+    stage.put("file", b"old")
+    os.mkfifo(gate := tmp_path / "gate")
+    mount = stage.mount(command=patched(GATED_WRITES.format(path=str(gate))))
+    fd = open_fd(mount.path / "file", os.O_RDWR)
+    assert os.pread(fd, 3, 0) == b"old"
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(os.pwrite, fd, b"new", 0)
+        with open(gate, "wb"):
+            read = pool.submit((mount.path / "file").read_bytes)
+            wait([read], 0.3)  # Time in which it could.
+    assert read.result() == b"new"
+
+
+@pytest.mark.parametrize("size_bytes", [100, 300_000], ids=["small", "large"])
+def test_a_reader_keeps_its_file_and_lock_when_another_writes(stage, open_fd, size_bytes):
+    stage.put("file", b"a" * size_bytes)
+    stage.slow()
+    mount = stage.mount(revalidate="never")
+    survey(mount.path)
+    mount.restart()
+    fcntl.flock(fd := open_fd(mount.path / "file"), fcntl.LOCK_EX)
+    for data in (b"b", b"c"):
+        with open(mount.path / "file", "r+b") as file:
+            file.write(data)
+        with pytest.raises(BlockingIOError):
+            fcntl.flock(open_fd(mount.path / "file"), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert os.pread(fd, 2, 0) == data + b"a"
 
 
 def test_ordinary_tools_work_through_it(stage):
@@ -105,6 +154,26 @@ def test_modes_are_enforced_as_they_are_now(stage):
     assert "denied" in as_nobody("echo y >> file", mount.path).stderr
     (stage.backing / "file").chmod(0o600)
     assert "denied" in as_nobody("cat file", mount.path).stderr
+
+
+@pytest.mark.parametrize(
+    ("uid", "gid", "allowed"), [(0, 0, "r w rw"), (1, 2, "w"), (3, 2, "r w rw"), (3, 3, "r")]
+)
+def test_a_mode_that_the_kernel_has_not_seen_is_enforced(uid, gid, allowed):
+    status = Status(0o264, 1, 2, *[0] * 8)
+    ways = {"r": os.O_RDONLY, "w": os.O_WRONLY, "rw": os.O_RDWR}
+    found = [way for way, flags in ways.items() if status.permits(uid, {gid}, flags)]
+    assert found == allowed.split()
+
+
+def test_a_directory_s_new_mode_holds_for_whoever_is_in_it(stage):
+    stage.put("folder/file", b"secret")
+    mount = stage.mount("--allow-other")
+    os.chown(stage.backing / "folder", NOBODY, NOBODY)
+    held = os.open(stage.backing / "folder", os.O_RDONLY)
+    script = f"chmod 0 /proc/self/fd/{held}; sleep 0.2; cat file"  # The kernel keeps it for 0.1 s.
+    assert "denied" in as_nobody(script, mount.path / "folder", pass_fds=[held]).stderr
+    os.close(held)
 
 
 def test_a_mode_that_is_trusted_too_long_lets_nobody_write(stage):

@@ -155,6 +155,14 @@ class Calls:
                     call.wake(errno.EINTR)
 
 
+async def wait_unless_killed(pid: int, event: trio.Event) -> None:
+    while not event.is_set():
+        if pid and _is_dying(pid):
+            raise posix_error(errno.EINTR)
+        with trio.move_on_after(_GLANCE_SECONDS):
+            await event.wait()
+
+
 def _is_dying(pid: int) -> bool:
     """Any signal that will end a thread shows as SIGKILL."""
     with suppress(OSError):

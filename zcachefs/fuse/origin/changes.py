@@ -1,6 +1,7 @@
 """Changes, which reach the origin before they are answered. Nothing that they write is kept."""
 
 import errno
+import operator
 import os
 import stat
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -9,6 +10,7 @@ from typing import TypeVar
 
 import pyfuse3
 
+from zcachefs.concurrency.claims import Claims
 from zcachefs.errors import posix_error
 from zcachefs.fuse.origin.edits import Edits
 from zcachefs.fuse.origin.entries import Entries
@@ -125,6 +127,7 @@ class Changes:
     def attach(self, handle: Handle, opening: Opening, writer: Writer, is_writing: bool) -> None:
         handle.file, handle.writer = opening.file, writer._replace(pid=0)
         handle.opened.written.append(opening.file)
+        handle.opened.order = handle.opened.order or Claims(operator.or_)
         if is_writing:
             handle.is_unflushed = True
             self._count_as_writer(handle)
@@ -214,9 +217,10 @@ class Changes:
         await self._entries.discard(node, node.status.size_bytes)
         if node.is_directory and keeps_token and node.is_named:
             await self._records.put(node.key, node.record(UNCHECKED))
-        if (opened := node.opened) and node.is_open and not node.file:
+        opened = node.opened
+        if opened and node.is_open and not opened.reader and opened.users > len(opened.written):
             with suppress(OSError):
-                opening = await self._reach.ask(self._reach.tree.open, node.place())
+                opening = await self._reach.ask(self._reach.tree.open, node.target())
                 if opening.status.version == node.status.version:
                     opened.reader, node.status = opening.file, opening.status
 

@@ -4,7 +4,6 @@ import stat
 
 import trio
 
-from zcachefs.fuse.origin.kernel import distrust
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
 from zcachefs.fuse.origin.listings import Listings
 from zcachefs.fuse.origin.nodes import Node, Nodes
@@ -40,7 +39,11 @@ class Entries:
         found = self.nodes.named(parent, name) or await self._recall(parent, name)
         if isinstance(found, Check) or (found and self.seconds_left(found)):
             return found
-        async with self._reach.holding(Need(parent, name)):
+        need = Need(parent, name)
+        is_busy = found and found.is_directory and not self._reach.is_free(need)
+        if found and is_busy and await self._is_as_known(found, pid):
+            return found
+        async with self._reach.holding(need, pid=pid):
             if (node := self.nodes.named(parent, name)) and self.seconds_left(node):
                 return node
             check = self._ledger.now()
@@ -50,7 +53,7 @@ class Entries:
     async def read_link(self, node: Node, pid: int) -> bytes:
         if node.body and self.seconds_left(node):
             return node.body
-        async with self._reach.holding(Need(node)):
+        async with self._reach.holding(Need(node), pid=pid):
             target = await self._reach.ask(self._reach.tree.read_link, node.place(), pid=pid)
             if node.body != target:
                 node.body = target
@@ -103,8 +106,7 @@ class Entries:
         node.was_linked |= status.links > 1 and not node.is_directory
         node.check = check if node.is_named and not node.is_being_written else UNCHECKED
         if not is_same:
-            distrust(node)  # A reply would not do: the kernel ignores one that crosses another.
-            node.known_since_ms = self._ledger.now().at_ms
+            node.has_changed, node.known_since_ms = True, self._ledger.now().at_ms
             if node.opened:
                 node.opened.contents = None
         if not node.is_open and (status.number < MADE_UP or not (is_same or node.is_directory)):
@@ -168,6 +170,11 @@ class Entries:
                 await trio.lowlevel.checkpoint()
         self._due, self._unsaved = self._unsaved, {}
 
+    async def _is_as_known(self, directory: Node, pid: int) -> bool:
+        """Stores nothing, so it needs no claim, and does not wait for a change in there."""
+        status = await self._reach.ask(self._reach.tree.look, directory.place(), pid=pid)
+        return bool(status and status.version == directory.status.version and directory.is_named)
+
     async def _recall(self, parent: Node, name: bytes) -> Node | Check | None:
         """A node, trusted or not; or a trusted absence."""
         records, key, removals = self._records, key_of(parent.body, name), -1
@@ -209,7 +216,10 @@ class Entries:
             await self._records.drop_pieces(key, size_bytes)
 
     def _is_still(self, node: Node, status: Status) -> bool:
-        """Whether the node can stand for that file. Its readers must not slip into another."""
+        """Whether the node can stand for that file. Its readers must not slip into another.
+
+        An inode number alone may be a successor's, unless the file is held open at the origin.
+        """
         old = node.status
         if status.kind != node.kind:
             return False
@@ -219,4 +229,6 @@ class Entries:
             old.size_bytes < status.size_bytes and old.size_bytes <= self._records.small_bytes
         )
         is_ours = not self._ledger.stands(node.check, node.was_linked) and node.was_linked
-        return status.identity == old.identity and bool(node.file or has_grown or is_ours)
+        is_touched = (status.size_bytes, status.mtime_ns) == (old.size_bytes, old.mtime_ns)
+        has_birth = status.born_ns and (is_touched or not self._ledger.revalidate_seconds)
+        return status.identity == old.identity and any((node.file, has_grown, is_ours, has_birth))

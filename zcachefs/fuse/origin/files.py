@@ -11,7 +11,6 @@ import trio
 from zcachefs.errors import posix_error
 from zcachefs.fuse.origin.descriptors import Descriptor
 from zcachefs.fuse.origin.entries import Entries
-from zcachefs.fuse.origin.kernel import distrust
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
 from zcachefs.fuse.origin.nodes import Node, Opened
 from zcachefs.fuse.origin.pieces import Changed, Pieces, Stream
@@ -65,9 +64,7 @@ class Files:
         async with self._reach.holding(Need(node, is_sole=handle.is_writing)):
             closing = self._leave(handle)
             if node.tag and not self._is_small(node) and not self._records.holds(node.key):
-                await self._keep_head(
-                    node
-                )  # It is older than the pieces, which are lost without it.
+                await self._keep_head(node)  # It is older than its pieces, which need it.
             await self._reach.calls.run(closing.clear)
 
     async def prepare(self, handle: Handle, pid: int) -> None:
@@ -75,7 +72,7 @@ class Files:
         node, entries = handle.node, self._entries
         is_ready = await self._load(handle)
         if not (is_ready and entries.seconds_left(node)):
-            async with self._reach.holding(Need(node, is_sole=not is_ready)):
+            async with self._reach.holding(Need(node, is_sole=not is_ready), pid=pid):
                 is_ready = node.is_named and await self._load(handle)
                 if is_ready and not entries.seconds_left(node):
                     is_ready = handle.opened.contents is not None  # Pieces will need the file.
@@ -96,12 +93,12 @@ class Files:
                 raise posix_error(errno.ESTALE)
             return
         assert node.parent
-        async with self._reach.holding(Need(node)):
+        async with self._reach.holding(Need(node), pid=pid):
             place = *node.parent.place(), node.name
             opening = await self._reach.ask(self._reach.tree.open, place, pid=pid)
         if not opened.handles:
             opened.reader, opened.contents, node.status = opening.file, None, opening.status
-            distrust(node)
+            node.has_changed = True
 
     async def read(self, handle: Handle, offset: int, length: int) -> Bytes:
         node = handle.node

@@ -47,6 +47,13 @@ def distrust(node: Node) -> None:
         pyfuse3.invalidate_inode(node.id, attr_only=True)
 
 
+def catch_up(node: Node) -> None:
+    """At an open. The kernel ignores a reply that crosses another, and could cut a read short."""
+    if node.has_changed:
+        node.has_changed = False
+        distrust(node)
+
+
 def keeps_pages(node: Node) -> bool:
     """At an open. Otherwise the kernel must drop what it has of the file."""
     had, node.pages = node.pages, node.tag

@@ -44,7 +44,7 @@ class Listings:
 
     async def fetch(self, directory: Node, pid: int) -> Listing:
         tree, records, key = self._reach.tree, self._records, directory.body + LISTING
-        async with self._reach.holding(Need(directory)):
+        async with self._reach.holding(Need(directory), pid=pid):
             check, place = self._ledger.now(), directory.place()
             digest, starts, pages = await self._reach.ask(
                 lambda: paginate(tree.names(place)), pid=pid

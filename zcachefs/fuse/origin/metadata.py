@@ -27,8 +27,8 @@ from zcachefs.fuse.setattr import changes_of
 
 _PATIENCE_SECONDS = 1.0
 """For what is asked of the mountpoint itself, so that `df` and `umount` do not hang."""
-_FOLLOW_SECONDS = 1.0
-"""Between looks at a file that is open for reading, which its readers do not wait for."""
+_FOLLOW_SECONDS, _GLIMPSE_SECONDS = 1.0, 0.05
+"""Between looks at a file that is open for reading; and the most that a reader waits for one."""
 _USAGE_FIELDS = "bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail"
 
 
@@ -46,11 +46,11 @@ class MetadataOperations(NameOperations):
         if self._entries.seconds_left(node):
             pass
         elif node.parent is None:
-            await self._wait_a_little(self._look_once(node, partial(self._refresh, node)))
+            await self._glance(node, partial(self._refresh, node), _PATIENCE_SECONDS)
         elif node.opened and node.is_open and self._ledger.stands(node.check, node.was_linked):
             if (now := monotonic()) > node.opened.looked_at + _FOLLOW_SECONDS:
                 node.opened.looked_at = now
-                self._look_once(node, partial(self._refresh, node))
+                await self._glance(node, partial(self._refresh, node), _GLIMPSE_SECONDS)
         else:
             await self._refresh(node, ctx.pid)
             if node.status.links and not (node.is_named or node.is_open):
@@ -79,7 +79,7 @@ class MetadataOperations(NameOperations):
         """The origin's, since that is what a write can fill."""
         ledger = self._ledger
         if self._usage_changes != ledger.begun or not ledger.seconds_left(self._usage_check):
-            await self._wait_a_little(self._look_once(None, self._refresh_usage))
+            await self._glance(None, self._refresh_usage, _PATIENCE_SECONDS)
         reply = pyfuse3.StatvfsData()
         for name in _USAGE_FIELDS:
             setattr(reply, f"f_{name}", getattr(self._usage, f"f_{name}") % (1 << 64))
@@ -113,7 +113,7 @@ class MetadataOperations(NameOperations):
     async def _refresh(self, node: Node, pid: int = 0) -> None:
         """A descriptor says nothing of the name, so it makes no check."""
         reach = self._reach
-        async with reach.holding(Need(node)):
+        async with reach.holding(Need(node), pid=pid):
             if file := node.file:
                 status = await reach.calls.run(lambda: reach.tree.status_of(file.fd), pid=pid)
                 if status.version != node.status.version:
@@ -126,8 +126,10 @@ class MetadataOperations(NameOperations):
         self._usage = await self._reach.ask(self._reach.tree.usage)
         self._usage_check, self._usage_changes = check, changes
 
-    def _look_once(self, what: object, look: Callable[[], Awaitable[None]]) -> trio.Event:
-        """In the background, unless one is under way. The event is set when it is over."""
+    async def _glance(
+        self, what: object, look: Callable[[], Awaitable[None]], most_seconds: float
+    ) -> None:
+        """Starts a look unless one is under way, which goes on in the background if it is slow."""
 
         async def run() -> None:
             try:
@@ -138,11 +140,8 @@ class MetadataOperations(NameOperations):
         if what not in self._looks:
             self._looks[what] = trio.Event()
             self._reach.calls.spawn(run)
-        return self._looks[what]
-
-    async def _wait_a_little(self, done: trio.Event) -> None:
-        with trio.move_on_after(_PATIENCE_SECONDS * (self.waited_seconds < HUNG_SECONDS)):
-            await done.wait()
+        with trio.move_on_after(most_seconds * (self.waited_seconds < HUNG_SECONDS)):
+            await self._looks[what].wait()
 
     async def _xattrs(self, node: Node, pid: int) -> dict[bytes, bytes]:
         """Kept only once they are asked for, which most programs never do."""
@@ -153,7 +152,7 @@ class MetadataOperations(NameOperations):
         if record and self._ledger.seconds_left(record.check, node.was_linked):
             pairs = json.loads(bytes(record.body))
             return {name.encode("latin-1"): value.encode("latin-1") for name, value in pairs}
-        async with self._reach.holding(Need(node)):
+        async with self._reach.holding(Need(node), pid=pid):
             check, xattrs = self._ledger.now(), self._reach.tree.xattrs
             found = await self._reach.ask(xattrs, node.target(), node.kind, pid=pid)
             if keeps and node.is_named:

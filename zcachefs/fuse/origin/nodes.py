@@ -15,6 +15,7 @@ from time import monotonic
 
 from pyfuse3 import ROOT_INODE
 
+from zcachefs.concurrency.claims import Claims
 from zcachefs.errors import posix_error
 from zcachefs.fuse.origin.descriptors import Descriptor
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check
@@ -31,7 +32,9 @@ _MOST_TRIES = 4
 class Opened:
     """What the handles of a file share."""
 
-    __slots__ = ("contents", "handles", "looked_at", "reader", "users", "writers", "written")
+    __slots__ = (
+        *("contents", "handles", "looked_at", "order", "reader", "users", "writers", "written"),
+    )
 
     def __init__(self) -> None:
         self.users = 0
@@ -45,6 +48,9 @@ class Opened:
         self.writers = 0
         """Those that are taken to be changing it, so that nothing of it is kept."""
         self.looked_at = monotonic()
+        self.order: Claims[bool] | None = None
+        """Once it can be written. A read that overtook a write would leave the kernel a stale page.
+        The wish is whether one writes."""
 
 
 class Node:
@@ -53,7 +59,7 @@ class Node:
     __slots__ = (
         *("id", "parent", "name", "key", "status", "check", "kind", "number", "is_named"),
         *("was_linked", "known_since_ms", "body", "tag", "is_tentative", "pages", "is_fresh"),
-        *("opened", "holds"),
+        *("opened", "holds", "has_changed"),
     )
 
     def __init__(
@@ -70,6 +76,8 @@ class Node:
         self.was_linked = status.links > 1 and self.kind != stat.S_IFDIR
         self.known_since_ms = 0
         """In this version."""
+        self.has_changed = False
+        """Since it was last opened."""
         self.body = b""
         """A directory's token, or a symlink's target if that has been read."""
         self.tag = 0

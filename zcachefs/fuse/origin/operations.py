@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from contextlib import nullcontext
 from time import monotonic
 
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
@@ -12,7 +13,7 @@ from zcachefs.errors import posix_error
 from zcachefs.fuse.filesystem import writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.files import Handle
-from zcachefs.fuse.origin.kernel import distrust, keeps_pages
+from zcachefs.fuse.origin.kernel import catch_up, distrust, keeps_pages
 from zcachefs.fuse.origin.metadata import MetadataOperations
 from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
@@ -58,7 +59,9 @@ class OriginOperations(MetadataOperations):
             if not (node.is_named or flags & _CHANGES):
                 await self._files.take_successor(handle, pid)
             if node.status.access != told.access:  # The kernel has checked the wrong ones.
-                raise FUSEError(errno.ESTALE)
+                groups = {ctx.gid, *Writer.of(ctx).groups()}
+                if not node.status.permits(ctx.uid, groups, flags):
+                    raise FUSEError(errno.EACCES)
             if flags & _CHANGES:
                 await self._changes.open(handle, Writer.of(ctx))
         except BaseException as error:
@@ -70,17 +73,23 @@ class OriginOperations(MetadataOperations):
             raise
         number = self._enter(handle)
         info = FileInfo(number, writes_directly(flags)) if handle.file else self.for_reading(number)
+        catch_up(node)
         info.keep_cache = keeps_pages(node)
         return info
 
     @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        return await self._files.read(self._handles[fh], off, size)  # type: ignore[return-value]
+        handle = self._handles[fh]
+        order = handle.opened.order
+        async with order.holding(False) if order else nullcontext():
+            return await self._files.read(handle, off, size)  # type: ignore[return-value]
 
     @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         handle = self._handles[fh]
-        count = await self._changes.write(handle, off, buf)
+        assert handle.opened.order
+        async with handle.opened.order.holding(True):
+            count = await self._changes.write(handle, off, buf)
         if handle.node.status.mode & SET_ID:  # The origin may have taken those away.
             distrust(handle.node)
         return count

@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Awaitable, Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -113,7 +114,8 @@ class Pieces:
     async def _await(self, fetch: _Fetch, index: int) -> Bytes:
         await fetch.done.wait()
         if not isinstance(fetch.outcome, bytes):
-            raise fetch.outcome or posix_error(errno.EIO)
+            # The fetch's own would make a cycle with its traceback, and keep descriptors open.
+            raise copy(fetch.outcome) or posix_error(errno.EIO)
         start = (index - fetch.indexes.start) * self._piece_bytes
         return memoryview(fetch.outcome)[start : start + self._piece_bytes]
 

@@ -3,10 +3,11 @@
 import errno
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import NamedTuple, TypeVar, TypeVarTuple
 
 from zcachefs.concurrency.claims import Claims
-from zcachefs.fuse.origin.calls import Calls
+from zcachefs.fuse.origin.calls import HUNG_SECONDS, Calls, wait_unless_killed
 from zcachefs.fuse.origin.ledger import UNCHECKED
 from zcachefs.fuse.origin.nodes import Node
 from zcachefs.fuse.origin.tree import Tree
@@ -39,16 +40,16 @@ class Reach:
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
         self.calls = Calls()
-        self._claims = Claims(Need.conflicts_with)
+        self._claims = Claims(Need.conflicts_with, HUNG_SECONDS)
         self.is_free = self._claims.is_free
 
     @asynccontextmanager
-    async def holding(self, *needs: Need) -> AsyncIterator[None]:
+    async def holding(self, *needs: Need, pid: int = 0) -> AsyncIterator[None]:
         """If the origin is not as the nodes say, the lookups that follow ESTALE will ask it."""
         for need in needs:
             need.node.holds += 1
         try:
-            async with self._claims.holding(*needs):
+            async with self._claims.holding(*needs, wait_aside=partial(wait_unless_killed, pid)):
                 yield
         except OSError as error:
             for need in needs if error.errno == errno.ESTALE else ():

@@ -1,6 +1,7 @@
 """What the origin says of a file, and when that can be taken to name its contents."""
 
 import math
+import os
 import stat
 import struct
 from typing import NamedTuple
@@ -45,6 +46,13 @@ class Status(NamedTuple):
     @property
     def identity(self) -> tuple[int, ...]:
         return self[9:]
+
+    def permits(self, uid: int, groups: set[int], flags: int) -> bool:
+        """An open with those flags."""
+        granted = self.mode >> (6 if uid == self.uid else 3 * (self.gid in groups))
+        reads, writes = flags & os.O_ACCMODE != os.O_WRONLY, flags & (os.O_ACCMODE | os.O_TRUNC)
+        needed = os.R_OK * reads | os.W_OK * bool(writes)
+        return uid == 0 or granted & needed == needed
 
     def unsettled_ns(self, now_ns: int, known_ns: int) -> int:
         """For how much longer a write could leave both times as they are.
