@@ -4,7 +4,6 @@ The slow directory is tests/slowfs.py, which waits 2 ms a call. Every byte read 
 """
 
 import os
-import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +23,7 @@ from benchmarks.harness import (
     running,
     scratch,
     table,
+    uncache,
 )
 from benchmarks.peers.turns import Round, contest, measured
 from tests.slowfs import slow_origin
@@ -32,6 +32,7 @@ from zcachefs.text.units import GIB, KIB, MIB
 
 READERS = 8
 _FILES_A_DIRECTORY = 1000
+_RECACHED = "third, with its cache in the page cache"
 _NOISE = Random(0).randbytes(8 * MIB)
 
 
@@ -115,23 +116,26 @@ def small() -> None:
         files = _make_tree(folder / "backing", 100_000, KIB, 100 * KIB)
         origin, rows = folder / "slow", []
         ours = partial(_ours, folder, origin, "--size=8G", "--revalidate=never")
-        sides: list[tuple[str, Callable[[], AbstractContextManager[Mount]], int]] = [
-            ("zcachefs", ours, 3),
-            ("zcachefs, mounted again", ours, 1),
-            ("zcachefs, `--revalidate 0`", partial(_ours, folder, origin), 1),
-            ("the origin itself", partial(_itself, origin), 1),
-            ("rclone", partial(_rclone, folder, origin), 2),
+        again = ["first", "second", _RECACHED]
+        sides: list[tuple[str, Callable[[], AbstractContextManager[Mount]], list[str]]] = [
+            ("zcachefs", ours, again),
+            ("zcachefs", ours, ["after a remount"]),
+            ("zcachefs", partial(_ours, folder, origin), ["warm, `--revalidate 0`"]),
+            ("the origin itself", partial(_itself, origin), ["first"]),
+            ("rclone", partial(_rclone, folder, origin), again),
         ]
         with slow_origin(folder / "backing", origin) as control:
-            for name, mounting, count in sides:
+            for name, mounting, passes in sides:
                 _forget(folder)
                 with mounting() as mount:
-                    for number in range(1, count + 1):
+                    for seed, which in enumerate(passes):
+                        if which == _RECACHED:
+                            recache(folder / ("rclone.cache" if name == "rclone" else "cache.img"))
                         calls = control.calls
-                        done = _pass(mount, files, number)
+                        done = _pass(mount, files, seed)
                         each = (control.calls - calls) / len(files)
                         cpu_us = done.cpu_us if mount.pid else None
-                        rows.append([name, number, f"{done.rate:,.0f}", each, cpu_us])
+                        rows.append([name, which, f"{done.rate:,.0f}", each, cpu_us])
     headers = ["", "pass", "files a second", "origin calls a file", "CPU us"]
     table("100,000 files of 1 to 100 KiB, eight readers", headers, rows)
 
@@ -213,28 +217,26 @@ def shuffled() -> None:
 
 def million() -> None:
     """The origin is local here, since only the cache's own memory and start are measured."""
+
+    def read_all(mount: Mount) -> list[object]:
+        before = ask(folder / "cache.img", "stats")
+        assert sum(len(names) for *_, names in os.walk(mount.path)) == len(files)
+        rate, after = _pass(mount, files, 0).rate, ask(folder / "cache.img", "stats")
+        fetched_mib = (after["bytes_from_origin"] - before["bytes_from_origin"]) / MIB
+        peak_mib = resident_mib(mount.pid, "VmHWM")
+        return [peak_mib, after["index_bytes"] / MIB, f"{rate:,.0f}", fetched_mib]
+
     rows = []
     with scratch() as folder:
         files = _make_tree(folder / "backing", 1_000_000, 100, 400)
-        for policy in ("region", "setgroup"):
-            flags = f"--policy={policy}", "--size=2G", "--ram=64M", "--revalidate=never"
-            ours = partial(_ours, folder, folder / "backing", *flags)
-            with ours() as mount:
-                subprocess.run([COMMAND, "warm", mount.path], check=True, capture_output=True)
-                warming_mib = resident_mib(mount.pid, "VmHWM")
-            _forget(folder)
+        flags = "--size=2G", "--ram=64M", "--revalidate=never"
+        for title in ("empty", "after a restart, page cache cold"):
             started = time.perf_counter()
-            with ours() as mount:
-                seconds, before = time.perf_counter() - started, ask(folder / "cache.img", "stats")
-                assert sum(len(names) for *_, names in os.walk(mount.path)) == len(files)
-                rate, after = _pass(mount, files, 0).rate, ask(folder / "cache.img", "stats")
-                fetched = after["bytes_from_origin"] - before["bytes_from_origin"]
-                peaks = warming_mib, resident_mib(mount.pid, "VmHWM")
-                rows.append([policy, seconds, *peaks, f"{rate:,.0f}", fetched])
-            (folder / "cache.img").unlink()
-    headers = ["policy", "s to mount", "peak MiB, warming", "peak MiB, after the restart"]
-    title = "A million files of 100 to 400 bytes, with --ram 64M"
-    table(title, [*headers, "files a second", "bytes from the origin"], rows)
+            with _ours(folder, folder / "backing", *flags) as mount:
+                rows.append([title, time.perf_counter() - started, *read_all(mount)])
+            uncache(folder / "cache.img")
+    headers = ["", "s to mount", "peak MiB", "index MiB", "files a second", "MiB from the origin"]
+    table("A million files of 100 to 400 bytes, listed and read, with --ram 64M", headers, rows)
 
 
 def sshfs() -> None:

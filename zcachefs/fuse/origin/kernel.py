@@ -57,8 +57,8 @@ def catch_up(node: Node) -> None:
 def keeps_pages(node: Node) -> bool:
     """At an open. Otherwise the kernel must drop what it has of the file."""
     had, node.pages = node.pages, node.tag
-    opened = node.opened
-    if had == NO_PAGES and opened and opened.contents and opened.users == 1:
+    keeps, opened = had == NO_PAGES or had == node.tag != 0, node.opened
+    if keeps and opened and opened.contents and opened.users == 1:
         with suppress(OSError):  # This saves the first read its trip.
             pyfuse3.notify_store(node.id, 0, opened.contents)  # type: ignore[arg-type]
-    return had == NO_PAGES or had == node.tag != 0
+    return keeps
