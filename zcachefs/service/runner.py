@@ -83,7 +83,9 @@ class Service:
         tree = None
         if options.origin and not options.nbd:
             from zcachefs.fuse.origin.tree import Tree
+            from zcachefs.syscalls.heap import keep_freed_memory
 
+            keep_freed_memory()
             tree = Tree(options.origin)
         elif options.origin:
             from zcachefs.nbd.origin import Origin
