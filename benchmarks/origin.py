@@ -32,7 +32,7 @@ from zcachefs.text.units import GIB, KIB, MIB
 
 READERS = 8
 _FILES_A_DIRECTORY = 1000
-_RECACHED = "third, with its cache in the page cache"
+_IN_MEMORY = "a tenth of them, just read"
 _NOISE = Random(0).randbytes(8 * MIB)
 
 
@@ -116,7 +116,7 @@ def small() -> None:
         files = _make_tree(folder / "backing", 100_000, KIB, 100 * KIB)
         origin, rows = folder / "slow", []
         ours = partial(_ours, folder, origin, "--size=8G", "--revalidate=never")
-        again = ["first", "second", _RECACHED]
+        again = ["first", "second", _IN_MEMORY]
         sides: list[tuple[str, Callable[[], AbstractContextManager[Mount]], list[str]]] = [
             ("zcachefs", ours, again),
             ("zcachefs", ours, ["after a remount"]),
@@ -129,11 +129,12 @@ def small() -> None:
                 _forget(folder)
                 with mounting() as mount:
                     for seed, which in enumerate(passes):
-                        if which == _RECACHED:
-                            recache(folder / ("rclone.cache" if name == "rclone" else "cache.img"))
+                        some = files[::10] if which == _IN_MEMORY else files
+                        if some is not files:
+                            _pass(mount, some, 0)
                         calls = control.calls
-                        done = _pass(mount, files, seed)
-                        each = (control.calls - calls) / len(files)
+                        done = _pass(mount, some, seed)
+                        each = (control.calls - calls) / len(some)
                         cpu_us = done.cpu_us if mount.pid else None
                         rows.append([name, which, f"{done.rate:,.0f}", each, cpu_us])
     headers = ["", "pass", "files a second", "origin calls a file", "CPU us"]

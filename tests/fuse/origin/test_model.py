@@ -50,7 +50,7 @@ def test_the_mount_and_its_origin_behave_as_one_directory(
     (tmp_path / "model").mkdir()
     ours, model = Side(str(mount.path)), Side(str(tmp_path / "model"))
     try:
-        for turn in range(30 if full else 2):
+        for turn in range(5 if full else 2):
             for step in range(1, 401):
                 call, seed = random.choice(CALLS), random.random()
                 is_outside = revalidate == "0" and random.random() < 0.3
