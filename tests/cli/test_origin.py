@@ -107,6 +107,17 @@ def test_warm_skips_what_is_cached_and_the_figures_show_it(stage):
         )
 
 
+def test_warm_on_a_full_cache_leaves_all_cached(stage):
+    for folder, count in (("old", 400), ("new", 180)):
+        for number in range(count):
+            stage.put(f"{folder}/{number}", bytes(100_000))
+    mount = stage.mount(revalidate="never", size="32M")
+    zcachefs("warm", mount.path / "old")
+    zcachefs("warm", mount.path / "new")
+    cached = {os.getxattr(path, "user.zcachefs.cached") for path in (mount.path / "new").iterdir()}
+    assert cached == {b"100000"}
+
+
 def test_warm_warns_of_what_will_not_fit_and_shows_its_progress(stage):
     stage.put("large", bytes(20 << 20))
     mount, (screen, terminal) = stage.mount(size="16M"), pty.openpty()

@@ -46,13 +46,14 @@ class Warming:
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
         self.file_count = self.total_bytes = self.unread_count = self._read_bytes = 0
-        self.has_failed = False
+        self.failed: set[bytes] = set()
         self._is_interrupted = False
         self._own = threading.local()
 
     def survey(self, roots: list[bytes]) -> Paths:
         """The files that lack anything. Looking caches the rest: names, attributes and links."""
         wanted, level = Paths(), Paths()
+        self.file_count = self.total_bytes = 0
         for root in roots:
             level.add(root)
         with progress_bar("looking") as show:
@@ -112,8 +113,9 @@ class Warming:
     def _each(
         self, job: Callable[[bytes], Result], paths: Iterable[bytes]
     ) -> Iterator[tuple[bytes, Result]]:
-        """In any order. A path that fails is told of, and left out."""
-        running, rest = dict[Future[Result], bytes](), iter(paths)
+        """In any order. A path that fails is told of, and left out from then on."""
+        running = dict[Future[Result], bytes]()
+        rest = (path for path in paths if path not in self.failed)
         with ThreadPoolExecutor(self._jobs) as pool:
             try:
                 while True:
@@ -124,7 +126,7 @@ class Warming:
                     for done in wait(running, return_when=FIRST_COMPLETED).done:
                         path = running.pop(done)
                         if isinstance(error := done.exception(), OSError):
-                            self.has_failed = True
+                            self.failed.add(path)
                             log.error("cannot read %s: %s", os.fsdecode(path), error.strerror)
                         else:
                             yield path, done.result()

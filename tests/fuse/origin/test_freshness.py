@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -119,6 +120,20 @@ def test_a_file_that_changes_between_two_pieces_is_not_kept_as_one(stage, open_f
     assert (mount.path / "file").read_bytes() == new
     mount.restart()
     assert (mount.path / "file").read_bytes() == new
+
+
+def test_a_file_that_shrinks_under_its_reader_is_not_padded_with_zeros(stage):
+    stage.slow()
+    for number in range(4):
+        stage.put(str(number), b"a" * 8 * MIB)
+    mount = stage.mount()
+    for number in range(4):
+        with open(mount.path / str(number), "rb", 0) as file:
+            data = file.read(200_000)
+            os.truncate(stage.backing / str(number), 2 * MIB + number)
+            data += b"".join(iter(partial(file.read, 1 << 17), b""))
+        assert len(data) >= 2 * MIB + number
+        assert data.count(0) == 0
 
 
 def test_a_reader_of_a_trusted_file_never_gets_the_rest_of_another(stage):

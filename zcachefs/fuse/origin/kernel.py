@@ -1,5 +1,6 @@
 """What the kernel is told of a node, and for how long it may believe that."""
 
+import mmap
 from contextlib import suppress
 
 import pyfuse3
@@ -35,7 +36,8 @@ def reply_of(node: Node, trusted_seconds: float) -> EntryAttributes:
         _,
         _,
     ) = node.status
-    reply.st_blocks = (node.status.size_bytes + 511) // 512
+    node.told_bytes = node.status.size_bytes
+    reply.st_blocks = (node.told_bytes + 511) // 512
     seconds = _DIRECTORY_SECONDS if node.is_directory else FILE_SECONDS
     reply.entry_timeout = seconds = min(seconds, trusted_seconds)
     reply.attr_timeout = 0 if node.was_linked else max(seconds, _LEAST_SECONDS)
@@ -62,3 +64,12 @@ def keeps_pages(node: Node) -> bool:
         with suppress(OSError):  # This saves the first read its trip.
             pyfuse3.notify_store(node.id, 0, opened.contents)  # type: ignore[arg-type]
     return keeps
+
+
+def would_pad(node: Node, offset: int, wanted_bytes: int, found_bytes: int) -> bool:
+    """Whether an answer could leave zeros in the kernel's pages, of a file that has shrunk.
+
+    It takes the new size from only one of the short reads that it has in flight, and pads the
+    others. A read ahead that fails is repeated a page at a time, once the reader is there.
+    """
+    return max(found_bytes, mmap.PAGESIZE) < wanted_bytes and offset + found_bytes < node.told_bytes

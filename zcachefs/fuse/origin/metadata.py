@@ -20,7 +20,13 @@ from zcachefs.fuse.origin.names import NameOperations
 from zcachefs.fuse.origin.nodes import Node
 from zcachefs.fuse.origin.reach import Need
 from zcachefs.fuse.origin.records import XATTRS, Record
-from zcachefs.fuse.origin.settings import CACHED_XATTR, CAPACITY_XATTR, Settings
+from zcachefs.fuse.origin.settings import (
+    CACHED_XATTR,
+    CAPACITY_XATTR,
+    DEPARTURES_XATTR,
+    OWN_XATTRS,
+    Settings,
+)
 from zcachefs.fuse.origin.tree import USER_XATTRS, Tree
 from zcachefs.fuse.privileges import Writer
 from zcachefs.fuse.setattr import changes_of
@@ -92,6 +98,8 @@ class MetadataOperations(NameOperations):
             return b"%d" % await self._files.cached_bytes(self._nodes[inode])
         if name == CAPACITY_XATTR:
             return b"%d" % self._records.copies.capacity_bytes
+        if name == DEPARTURES_XATTR:
+            return b"%d" % self._records.copies.cache.engine.counters.departures()
         is_users = name.startswith(USER_XATTRS)
         value = (await self._xattrs(self._nodes[inode], ctx.pid)).get(name) if is_users else None
         if value is None:
@@ -165,6 +173,6 @@ class MetadataOperations(NameOperations):
     async def _set_xattr(
         self, inode: int, name: bytes, value: bytes | None, ctx: RequestContext
     ) -> None:
-        if not name.startswith(USER_XATTRS) or name in (CACHED_XATTR, CAPACITY_XATTR):
+        if not name.startswith(USER_XATTRS) or name in OWN_XATTRS:
             raise FUSEError(errno.ENOTSUP)
         await self._changes.set_xattr(self._nodes[inode], Writer.of(ctx), name, value)

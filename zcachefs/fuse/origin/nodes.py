@@ -59,7 +59,7 @@ class Node:
     __slots__ = (
         *("id", "parent", "name", "key", "status", "check", "kind", "number", "is_named"),
         *("was_linked", "known_since_ms", "body", "tag", "is_tentative", "pages", "is_fresh"),
-        *("opened", "holds", "has_changed"),
+        *("opened", "holds", "has_changed", "told_bytes"),
     )
 
     def __init__(
@@ -78,6 +78,8 @@ class Node:
         """In this version."""
         self.has_changed = False
         """Since it was last opened."""
+        self.told_bytes = 0
+        """The size that the kernel was last given."""
         self.body = b""
         """A directory's token, or a symlink's target if that has been read."""
         self.tag = 0

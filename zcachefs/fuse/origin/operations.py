@@ -13,7 +13,7 @@ from zcachefs.errors import posix_error
 from zcachefs.fuse.filesystem import writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.files import Handle
-from zcachefs.fuse.origin.kernel import catch_up, distrust, keeps_pages
+from zcachefs.fuse.origin.kernel import catch_up, distrust, keeps_pages, would_pad
 from zcachefs.fuse.origin.metadata import MetadataOperations
 from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
@@ -82,7 +82,10 @@ class OriginOperations(MetadataOperations):
         handle = self._handles[fh]
         order = handle.opened.order
         async with order.holding(False) if order else nullcontext():
-            return await self._files.read(handle, off, size)  # type: ignore[return-value]
+            data = await self._files.read(handle, off, size)
+        if would_pad(handle.node, off, size, len(data)) and not handle.flags & os.O_DIRECT:
+            raise FUSEError(errno.ESTALE)
+        return data  # type: ignore[return-value]
 
     @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:

@@ -6,6 +6,9 @@ CACHED_XATTR = b"user.zcachefs.cached"
 """The bytes of a file that are on flash."""
 CAPACITY_XATTR = b"user.zcachefs.capacity"
 """The bytes that the cache can hold."""
+DEPARTURES_XATTR = b"user.zcachefs.departures"
+"""A number that grows whenever the cache evicts."""
+OWN_XATTRS = CACHED_XATTR, CAPACITY_XATTR, DEPARTURES_XATTR
 
 
 class Settings(NamedTuple):
