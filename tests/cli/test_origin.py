@@ -107,14 +107,14 @@ def test_warm_skips_what_is_cached_and_the_figures_show_it(stage):
         )
 
 
-def test_warm_on_a_full_cache_leaves_all_cached(stage):
-    for folder, count in (("old", 400), ("new", 180)):
+def test_warm_fetches_again_what_its_own_fetches_evict(stage):
+    mount = stage.mount("--set=eviction=fifo", revalidate="never", size="32M")
+    for folder, count in (("set/old", 60), ("other", 160), ("set/new", 120)):
         for number in range(count):
             stage.put(f"{folder}/{number}", bytes(100_000))
-    mount = stage.mount(revalidate="never", size="32M")
-    zcachefs("warm", mount.path / "old")
-    zcachefs("warm", mount.path / "new")
-    cached = {os.getxattr(path, "user.zcachefs.cached") for path in (mount.path / "new").iterdir()}
+    for folder in ("set/old", "other", "set"):
+        zcachefs("warm", mount.path / folder)
+    cached = {os.getxattr(path, "user.zcachefs.cached") for path in mount.path.glob("set/*/*")}
     assert cached == {b"100000"}
 
 

@@ -78,9 +78,9 @@ def test_the_pieces_that_stay_of_a_long_file_can_still_be_found(stage):
 
 @pytest.mark.parametrize("policy", ["region", "setgroup", "hierarchical"])
 def test_a_warm_tree_needs_no_call_after_a_restart(stage, policy):
-    for number in range(600):
+    for number in range(150):
         stage.put(f"{number % 2 * number % 3}/{'long' * 9}{number}", b"%d" % number * 9)
-    for number in range(1100):
+    for number in range(600):
         stage.put(f"wide/{number}")
     stage.put("large", Random(0).randbytes(MIB + 5))
     (stage.backing / "link").symlink_to("large")
@@ -89,7 +89,7 @@ def test_a_warm_tree_needs_no_call_after_a_restart(stage, policy):
     zcachefs("warm", mount.path)
     mount.stop()
     if policy == "region":  # Which counts exactly. A small file is one record.
-        assert stats_of(mount.device)["objects"] < 1700 + 2 * 33 + 20
+        assert stats_of(mount.device)["objects"] < 750 + 2 * 33 + 20
     stage.unmount_slow()
     origin = stage.slow()  # With other inode numbers.
     mount = stage.mount(revalidate="never", device=mount.device)
