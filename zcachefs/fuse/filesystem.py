@@ -9,6 +9,10 @@ import pyfuse3
 import trio
 from pyfuse3 import FileInfo
 
+CHANGING_FLAGS = os.O_ACCMODE | os.O_TRUNC
+"""An open with none of them only reads."""
+USER_XATTRS = b"user."
+"""The only extended attributes that a mount takes."""
 _KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 
 

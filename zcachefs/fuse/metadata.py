@@ -12,6 +12,7 @@ from zcachefs.cache.namespace import MAX_NAME_BYTES
 from zcachefs.cache.stats import statistics
 from zcachefs.concurrency.offload import call
 from zcachefs.fuse import ttl
+from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import FIRST_FILE
 from zcachefs.fuse.names import NameOperations
@@ -20,7 +21,6 @@ from zcachefs.fuse.setattr import changes_of
 
 _BLOCK_BYTES = 4096
 _EMPTY_FILE_BYTES = 64
-_USER = b"user."
 
 
 class MetadataOperations(NameOperations):
@@ -78,7 +78,7 @@ class MetadataOperations(NameOperations):
 
     @guarded
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        value = (await self._xattrs(inode, ctx)).get(name) if name.startswith(_USER) else None
+        value = (await self._xattrs(inode, ctx)).get(name) if name.startswith(USER_XATTRS) else None
         if value is None:
             raise FUSEError(pyfuse3.ENOATTR)
         return value
@@ -89,9 +89,9 @@ class MetadataOperations(NameOperations):
 
     @guarded
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        if not name.startswith(_USER):
+        if not name.startswith(USER_XATTRS):
             raise FUSEError(errno.ENOTSUP)
-        if name == _USER:
+        if name == USER_XATTRS:
             raise FUSEError(errno.EINVAL)
         await self._set_xattr(inode, name, value, ctx)
 

@@ -11,13 +11,11 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
-from zcachefs.fuse.filesystem import writes_directly
+from zcachefs.fuse.filesystem import CHANGING_FLAGS, writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.inodes import Inode
 from zcachefs.fuse.metadata import MetadataOperations
 from zcachefs.fuse.privileges import SET_ID, Writer
-
-_CHANGES = os.O_ACCMODE | os.O_TRUNC
 
 
 @dataclass(slots=True)
@@ -63,7 +61,7 @@ class Operations(MetadataOperations):
         except BaseException:
             await self.holder.let_go(node)
             raise
-        if flags & _CHANGES:
+        if flags & CHANGING_FLAGS:
             return await self._opened(node, file, flags, ctx)
         if not flags & os.O_DIRECT:
             self.kernel.prefill(node)

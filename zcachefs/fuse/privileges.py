@@ -30,7 +30,7 @@ class Writer(NamedTuple):
         return mode if is_member else mode & ~stat.S_ISGID
 
     def groups(self) -> set[int]:
-        """The supplementary ones. None if the thread has ended, or is of another namespace."""
+        """The supplementary ones; empty if the thread has ended, or is of another namespace."""
         with suppress(OSError, RuntimeError):
             return pyfuse3.get_sup_groups(self.pid)
         return set()

@@ -11,14 +11,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from zcachefs.errors import posix_error
+from zcachefs.fuse.filesystem import CHANGING_FLAGS
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
 from zcachefs.fuse.origin.status import Status
 from zcachefs.fuse.origin.tree import Opening, Place, Target, Tree
 from zcachefs.fuse.privileges import SET_ID, Writer
 from zcachefs.syscalls import credentials
 from zcachefs.syscalls.files import renameat2
-
-_PASSED_ON = os.O_ACCMODE | os.O_TRUNC
 
 
 class Edits:
@@ -156,4 +155,4 @@ class Edits:
 def _open_flags(flags: int) -> int:
     """A file that can be mapped gets writes anywhere, so only another is left to append."""
     appends = flags & os.O_APPEND if flags & os.O_ACCMODE == os.O_WRONLY else 0
-    return flags & _PASSED_ON | appends
+    return flags & CHANGING_FLAGS | appends

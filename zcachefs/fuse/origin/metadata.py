@@ -12,6 +12,7 @@ import trio
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields
 
 from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
+from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.calls import HUNG_SECONDS
 from zcachefs.fuse.origin.files import Handle
@@ -27,7 +28,7 @@ from zcachefs.fuse.origin.settings import (
     OWN_XATTRS,
     Settings,
 )
-from zcachefs.fuse.origin.tree import USER_XATTRS, Tree
+from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import Writer
 from zcachefs.fuse.setattr import changes_of
 

@@ -10,7 +10,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.errors import posix_error
-from zcachefs.fuse.filesystem import writes_directly
+from zcachefs.fuse.filesystem import CHANGING_FLAGS, writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.files import Handle
 from zcachefs.fuse.origin.kernel import catch_up, distrust, keeps_pages, would_pad
@@ -19,7 +19,6 @@ from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import SET_ID, Writer
 
-_CHANGES = os.O_ACCMODE | os.O_TRUNC
 _RETRY_SECONDS = 2.0
 _MOST_RETRIES = 1024
 
@@ -52,17 +51,17 @@ class OriginOperations(MetadataOperations):
         is_retry = bool(self._retries) and monotonic() < self._retries.pop(pid, 0)
         handle, told = self._files.begin(node, flags), node.status
         try:
-            if node.is_named and flags & _CHANGES in (os.O_RDONLY, os.O_RDWR):
+            if node.is_named and flags & CHANGING_FLAGS in (os.O_RDONLY, os.O_RDWR):
                 await self._files.prepare(handle, pid)
             if not is_retry and not (node.is_named and node.status.version == told.version):
                 raise posix_error(errno.ESTALE)
-            if not (node.is_named or flags & _CHANGES):
+            if not (node.is_named or flags & CHANGING_FLAGS):
                 await self._files.take_successor(handle, pid)
             if node.status.access != told.access:  # The kernel has checked the wrong ones.
                 groups = {ctx.gid, *Writer.of(ctx).groups()}
                 if not node.status.permits(ctx.uid, groups, flags):
                     raise FUSEError(errno.EACCES)
-            if flags & _CHANGES:
+            if flags & CHANGING_FLAGS:
                 await self._changes.open(handle, Writer.of(ctx))
         except BaseException as error:
             await self._files.end(handle)

@@ -6,6 +6,8 @@ import stat
 import struct
 from typing import NamedTuple
 
+from zcachefs.fuse.filesystem import CHANGING_FLAGS
+
 _SECOND_NS = 10**9
 _TICK_NS = 20_000_000
 """Files are stamped by a clock that may lag by two ticks of a kernel at 100 Hz."""
@@ -50,7 +52,7 @@ class Status(NamedTuple):
     def permits(self, uid: int, groups: set[int], flags: int) -> bool:
         """An open with those flags."""
         granted = self.mode >> (6 if uid == self.uid else 3 * (self.gid in groups))
-        reads, writes = flags & os.O_ACCMODE != os.O_WRONLY, flags & (os.O_ACCMODE | os.O_TRUNC)
+        reads, writes = flags & os.O_ACCMODE != os.O_WRONLY, flags & CHANGING_FLAGS
         needed = os.R_OK * reads | os.W_OK * bool(writes)
         return uid == 0 or granted & needed == needed
 

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
 from zcachefs.errors import UsageError, posix_error
+from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
 from zcachefs.fuse.origin.status import MADE_UP, Status
 from zcachefs.syscalls.files import AFRESH, AS_KNOWN, AS_STAT, close_path, open_below, statx, syncfs
@@ -24,7 +25,6 @@ Target = Place | Descriptor
 _DIRECTORY = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 _RENUMBERING = ("fuse", "cifs", "smb")
 """File systems that may give one inode number to another file each time that they are mounted."""
-USER_XATTRS = b"user."
 
 
 class Opening(NamedTuple):
