@@ -58,11 +58,19 @@ PASTS = {
 
 @pytest.mark.parametrize("past", PASTS)
 @pytest.mark.parametrize(("size", "share"), [(SIZE, 0.3), (SIZE, 0.5), (CHUNKED, 0.3)])
-def test_a_new_working_set_is_taken_up(make_rig, past, size, share):
-    rig = make_rig()
+@pytest.mark.parametrize("in_passes", [False, True])
+def test_a_new_working_set_is_taken_up(make_rig, past, size, share, in_passes):
+    rig = make_rig(in_passes=in_passes)
     PASTS[past](rig)
     names = keys(b"new", share * 7 * MIB / size)
     assert [ask(rig, names, size) for _ in range(4)][-1] >= 0.8
+
+
+def test_passes_that_are_expected_hit_from_the_second_on_and_rewrite_little(make_rig):
+    rig = make_rig(in_passes=True)
+    assert min(shuffled_passes(rig, keys(b"old", 2 * FULL), 4)[1:]) > 1 / 3
+    skewed(rig)
+    assert rig.stats()["written"]["gc"] < 0.031 * rig.stats()["user_bytes_written"]
 
 
 @pytest.mark.parametrize("past", PASTS)

@@ -209,15 +209,11 @@ class Engine:
     ) -> Environment:
         defaults = {option.name: option.default for option in policy.options}
         stored = self.storage.superblock.options if policy.name == self.policy.name else {}
-        options = defaults | stored
-        for name, value in self.run.defaults.items():
-            if name in defaults and options[name] == defaults[name]:
-                options[name] = value
         return Environment(
             owner=owner,
             storage=self.storage,
             lock=self.lock,
-            options=options,
+            options=defaults | stored,
             ram_bytes=ram_bytes,
             hasher=self.hasher,
             clock=self.clock,
@@ -229,6 +225,7 @@ class Engine:
             wake=self._work_bell.ring,
             write_zones=max(min(write_zones, int(zone_count // _ZONES_A_STREAM)), 1),
             refill=lambda: self.scheduler.keep_a_zone(),
+            in_passes=self.run.in_passes,
         )
 
     def _admission(self) -> Admission | None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from zcachefs.errors import UsageError
 from zcachefs.policies.admission import Budget, Rule
 from zcachefs.text.units import MIB, format_size
-from zcachefs.zstorage.superblock import OptionValue
 
 MIN_RAM_BYTES = MIB
 
@@ -35,8 +34,8 @@ class RunOptions:
     write_budget: Budget | None = None
     direct: bool = False
     """Keeps an image out of the page cache."""
-    defaults: Mapping[str, OptionValue] = field(default_factory=dict)
-    """For this run, in the place of those of the policy's options that are at their own default."""
+    in_passes: bool = False
+    """The keys are likely to be read in passes over them all, as a tree of files is."""
     clock: Callable[[], float] | None = None
     """In place of the system's."""
     seed: int | None = None

@@ -80,6 +80,8 @@ class Environment:
 
     It may collect and lend the turn, so `reclaim` and `work` may be called meanwhile.
     """
+    in_passes: bool = False
+    """A hint that all the keys are read in turn, again and again."""
 
     @property
     def now_ms(self) -> int:

@@ -34,8 +34,6 @@ log = logging.getLogger("zcachefs")
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _MOST_CONNECTIONS = 64
-_DEFAULTS_FOR_A_TREE = {"reinsert": 0.03}
-"""Trees are mostly read in passes, where rewriting wears the flash and brings no hits."""
 
 
 class Service:
@@ -95,7 +93,7 @@ class Service:
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
         existed = os.path.lexists(options.device)
-        run = replace(options.run, defaults=_DEFAULTS_FOR_A_TREE) if tree else options.run
+        run = replace(options.run, in_passes=tree is not None)
         namespace = open_cache(options.device, options.wanted, run, takes_keys=not tree)
         stack.enter_context(closing(namespace))
         if not existed:

@@ -15,6 +15,8 @@ from zcachefs.policies.region.reuse import (
     BANDS,
     EPOCHS_A_TURNOVER,
     FULL_WEIGHT,
+    NEW,
+    RETURNED,
     STANDINGS,
     Reuse,
 )
@@ -50,8 +52,12 @@ _ASSUMED = [
 
 
 class Forecast:
-    def __init__(self, reuse: Reuse) -> None:
+    def __init__(self, reuse: Reuse, *, in_passes: bool) -> None:
+        """In passes everything returns, so until trials say more, that is no better than new."""
         self._reuse = reuse
+        alike = [NEW if in_passes and each == RETURNED else each for each in range(STANDINGS)]
+        self._priors = [_PRIOR_BY_STANDING[each] for each in alike]
+        self._assumed = [_ASSUMED[each] for each in alike]
         self._hits: Table = [[0.0] * BANDS for _ in range(STANDINGS)]
         self._watched: Table = [[0.0] * BANDS for _ in range(STANDINGS)]
         """How long trials have run, in turnovers."""
@@ -100,20 +106,20 @@ class Forecast:
     def _publish(self) -> None:
         hits = [sum(band) for band in zip(*self._hits, strict=True)]
         watched = [
-            sum(time * weight for time, weight in zip(band, _PRIOR_BY_STANDING, strict=True))
+            sum(time * weight for time, weight in zip(band, self._priors, strict=True))
             for band in zip(*self._watched, strict=True)
         ]
         expected = _expected_hits(watched, _PRIOR_BY_BAND)
         level = sum(hits[1:]) / expected if expected else 0
         by_age = self._rates(hits, watched, [level * each for each in _PRIOR_BY_BAND])
         densities, doubt = [], _PRIOR_HITS * FULL_WEIGHT
-        for standing, weight in enumerate(_PRIOR_BY_STANDING):
+        for standing, weight in enumerate(self._priors):
             hits, watched = self._hits[standing], self._watched[standing]
             prior = [weight * rate for rate in by_age]
             # Only ever lowered: hits at one age must not raise hopes of all the ages after it.
             fit = min((sum(hits[1:]) + doubt) / (_expected_hits(watched, prior) + doubt), 1)
             densities.append(_densities(self._rates(hits, watched, [fit * rate for rate in prior])))
-        self._reuse.publish(_ASSUMED, densities)
+        self._reuse.publish(self._assumed, densities)
 
     def _rates(self, hits: list[float], watched: list[float], prior: list[float]) -> list[float]:
         """Requests an object a turnover, by band."""

@@ -13,6 +13,7 @@ from zcachefs.zstorage.device import PAGE_BYTES, Geometry
 _ADAPTIVE = "adaptive", "s3fifo"
 """Two names for one thing: caches and scripts of format 1 use the second."""
 _EVICTIONS = choice("auto", *_ADAPTIVE, "zlru", "lru", "fifo")
+_REINSERT, _REINSERT_IN_PASSES = 0.12, 0.03
 
 
 def chunk_bytes(geometry: Geometry) -> int:
@@ -33,6 +34,12 @@ def is_adaptive(options: Mapping[str, Any]) -> bool:
     if options["eviction"] != "auto":
         return options["eviction"] in _ADAPTIVE
     return bool(options["zdrop"] and options["vop"] == 1 and options["region_size"] != "zone")
+
+
+def for_passes(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """In passes, rewriting wears the flash and brings no hits."""
+    is_default = options["reinsert"] == _REINSERT
+    return {**options, "reinsert": _REINSERT_IN_PASSES} if is_default else options
 
 
 def _region_size(text: str) -> int | str:
@@ -60,7 +67,9 @@ POLICY = Policy(
     summary="any size; exact index; adaptive eviction, or zLRU and zDrop over vOP",
     options=(
         Option("eviction", "auto", _EVICTIONS, "what goes"),
-        Option("reinsert", 0.12, share(0, 0.5), "adaptive: the most to rewrite, by bytes written"),
+        Option(
+            "reinsert", _REINSERT, share(0, 0.5), "adaptive: the most to rewrite, by bytes written"
+        ),
         Option("zdrop", True, switch, "GC drops regions in vOP; off, it moves every region"),
         Option("vop", 1.0, share(), "the coldest share of regions, which are evictable"),
         Option("op", 0.07, share(0.02, 0.5), "the space left unused wherever GC moves regions"),

@@ -14,7 +14,7 @@ from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.region.fetching import Fetching
 from zcachefs.policies.region.index import RegionIndex
 from zcachefs.policies.region.placement import STAGING, Placement
-from zcachefs.policies.region.policy import chunk_bytes, is_adaptive
+from zcachefs.policies.region.policy import chunk_bytes, for_passes, is_adaptive
 from zcachefs.policies.region.reclaiming import Reclaiming
 from zcachefs.policies.region.reuse import Reuse
 from zcachefs.policies.region.saving import Saving
@@ -50,7 +50,8 @@ class RegionStore:
         self.fetching = Fetching(storage, index, self.record_of)
         self.open_inodes = self._wholes.open_inodes
         self.placement = Placement(env, index, self._wholes, adaptive)
-        self._eviction = (Adaptive if adaptive else Eviction)(storage, index, env.options)
+        options = for_passes(env.options) if env.in_passes else env.options
+        self._eviction = (Adaptive if adaptive else Eviction)(storage, index, options)
         self._by_recency = self._eviction.by_recency
         self._upkeep = Upkeep(env, index, self._eviction)
         self._reclaiming = Reclaiming(env, index, self._wholes, self.placement, self._eviction)

@@ -17,7 +17,7 @@ class Upkeep:
         self._eviction = eviction
         self._cursor: tuple[int, int] | None = None
         self._has_expired = False
-        self.forecast = Forecast(index.reuse)
+        self.forecast = Forecast(index.reuse, in_passes=env.in_passes)
 
     def expire(self) -> None:
         """Stop counting what has expired. It leads to no write. Needs the lock."""
