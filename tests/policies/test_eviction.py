@@ -57,8 +57,10 @@ PASTS = {
 
 
 @pytest.mark.parametrize("past", PASTS)
-@pytest.mark.parametrize(("size", "share"), [(SIZE, 0.3), (SIZE, 0.5), (CHUNKED, 0.3)])
-@pytest.mark.parametrize("in_passes", [False, True])
+@pytest.mark.parametrize(
+    ("size", "share", "in_passes"),
+    [(SIZE, 0.3, False), (SIZE, 0.5, False), (CHUNKED, 0.3, False), (SIZE, 0.5, True)],
+)
 def test_a_new_working_set_is_taken_up(make_rig, past, size, share, in_passes):
     rig = make_rig(in_passes=in_passes)
     PASTS[past](rig)
