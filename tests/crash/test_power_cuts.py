@@ -57,7 +57,7 @@ def cut_power_repeatedly(rig, cuts, seed, kind=Model):
 @pytest.mark.parametrize("medium", MEDIA)
 def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
     rig = make_rig(variant, **MEDIA[medium])
-    cuts = 2500 if full else 30
+    cuts = 2500 if full else 22
     model, during = cut_power_repeatedly(rig, cuts, seed=len(medium))
     assert model.hits > 20 * cuts
     assert model.links_seen > cuts // 3

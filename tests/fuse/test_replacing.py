@@ -40,7 +40,15 @@ def serial_of(value):
     return serial
 
 
-@pytest.mark.parametrize("ways", ["rename", "set", "rename set", "link"])
+@pytest.mark.parametrize(
+    "ways",
+    [
+        pytest.param("rename", marks=pytest.mark.full),
+        pytest.param("set", marks=pytest.mark.full),
+        "rename set",
+        "link",
+    ],
+)
 def test_readers_beside_a_stream_of_replacements(mount, ways):
     target, latest, seen, done = mount.path / "target", [0], Counter(), threading.Event()
     target.write_bytes(version(0))

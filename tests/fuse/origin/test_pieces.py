@@ -76,7 +76,9 @@ def test_the_pieces_that_stay_of_a_long_file_can_still_be_found(stage):
     assert mount.ask("stats")["bytes_from_cache"] == MIB
 
 
-@pytest.mark.parametrize("policy", ["region", "setgroup", "hierarchical"])
+@pytest.mark.parametrize(
+    "policy", ["region", "setgroup", pytest.param("hierarchical", marks=pytest.mark.full)]
+)
 def test_a_warm_tree_needs_no_call_after_a_restart(stage, policy):
     for number in range(150):
         stage.put(f"{number % 2 * number % 3}/{'long' * 9}{number}", b"%d" % number * 9)
