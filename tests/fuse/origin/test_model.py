@@ -23,9 +23,9 @@ DIES_IN_A_CHANGE = """
         global left
         left -= 1
         with as_writer(self, writer):
-            if left or not is_before:
+            if left > 0 or not is_before:
                 yield
-            if not left:
+            if left <= 0:
                 os.kill(os.getpid(), 9)
     edits.Edits._as = dying
 """
