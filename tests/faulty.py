@@ -48,9 +48,10 @@ class Flash:
 
     def change(self, zone, offset, data, pointer):
         start = zone * self.geometry.zone_size + offset
-        old = bytes(self.data[start : start + len(data)])
+        place = memoryview(self.data)[start : start + len(data)]
+        old = bytes(place)
         self.unflushed.append((zone, start, bytes(data), old, self.pointers[zone], pointer))
-        self.data[start : start + len(data)] = data
+        place[:] = data
         self.pointers[zone] = pointer
 
     def cut_power(self, random):
@@ -113,7 +114,7 @@ class FaultyDevice(Device):
         if self.before_read:
             hook, self.before_read = self.before_read, None
             hook()
-        data = bytes(self.flash.data[position : position + length])
+        data = bytes(memoryview(self.flash.data)[position : position + length])
         effect = self._begin("read", position // self.geometry.zone_size)
         return _flipped(data) if effect == "corrupt" else data
 

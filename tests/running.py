@@ -11,7 +11,7 @@ from textwrap import dedent
 
 from tests.tools import need, run
 from zcachefs.service.client import Client
-from zcachefs.service.mounts import mount_at
+from zcachefs.service.mounts import mount_at, unmount
 
 COMMAND = str(Path(sys.executable).parent / "zcachefs")
 
@@ -120,8 +120,9 @@ class Services:
         for service in self._started:
             service.kill()
         for path in self._mountpoints:
-            if mount_at(str(path)) and subprocess.run([COMMAND, "umount", path]).returncode:
-                run("fusermount3", "-uz", path)
+            mount = mount_at(str(path))
+            if mount and (mount.is_dead or subprocess.run([COMMAND, "umount", path]).returncode):
+                unmount(str(path), lazy=True)
         for service in self._started:
             assert "Traceback" not in service.log, service.log
 
