@@ -6,6 +6,8 @@ from dataclasses import replace
 from random import Random
 from typing import NamedTuple
 
+import pytest
+
 from tests.faulty import FaultyDevice, Flash
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.check import check_device
@@ -42,6 +44,16 @@ VARIANTS = [
     for options in find_policy(name).variants
 ]
 REGION = Variant("region", {})
+
+
+def variants_by(values, *, quick):
+    """Each variant with each value. Without `--full`, only the pairs whose ids are in `quick`."""
+    pairs = {f"{variant}-{value}": (variant, value) for variant in VARIANTS for value in values}
+    assert quick <= pairs.keys()
+    return [
+        pytest.param(*pair, id=name, marks=() if name in quick else pytest.mark.full)
+        for name, pair in pairs.items()
+    ]
 
 
 class Rig:

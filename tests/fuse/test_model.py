@@ -9,7 +9,7 @@ from tests.fuse.sides import CALLS, Side
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.full)])
 def test_a_mount_behaves_as_a_real_directory(services, variant, tmp_path, seed, full):
     mount, random, succeeded = services.mount(*variant.flags), Random(seed), Counter()
     (tmp_path / "real").mkdir()

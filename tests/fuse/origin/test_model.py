@@ -8,11 +8,10 @@ import pytest
 
 from tests.fuse.origin.trees import survey
 from tests.fuse.sides import CALLS, Side
-from tests.rig import REGION, VARIANTS
+from tests.rig import variants_by
 from tests.running import patched
 
-QUICK = {"setgroup": "never", "hierarchical": "0"}
-"""Beside the default policy in both ways; `--full` runs every pair."""
+QUICK = {"region-0", "region-never", "setgroup-never", "hierarchical-0"}
 FORGETFUL = "import zcachefs.fuse.origin.nodes as nodes; nodes._MOST_NODES = 40"
 DIES_IN_A_CHANGE = """
     import os, random, zcachefs.fuse.origin.edits as edits
@@ -40,21 +39,7 @@ def flood(stage, mount, size_bytes=20 << 20):
     path.unlink()
 
 
-@pytest.mark.parametrize(
-    ("variant", "revalidate"),
-    [
-        pytest.param(
-            variant,
-            revalidate,
-            marks=()
-            if QUICK.get(str(variant)) == revalidate or variant == REGION
-            else pytest.mark.full,
-        )
-        for variant in VARIANTS
-        for revalidate in ("0", "never")
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize(("variant", "revalidate"), variants_by(["0", "never"], quick=QUICK))
 def test_the_mount_and_its_origin_behave_as_one_directory(
     stage, variant, tmp_path, revalidate, full
 ):

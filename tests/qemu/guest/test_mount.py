@@ -6,7 +6,7 @@ import zlib
 import pytest
 
 from tests.qemu import zbd
-from tests.rig import VARIANTS
+from tests.rig import variants_by
 from tests.running import Services
 from zcachefs.cache.check import check_cache
 from zcachefs.cache.opening import format_cache, inspect_cache
@@ -15,25 +15,14 @@ from zcachefs.cache.stats import zone_table
 from zcachefs.text.units import KIB, MIB
 
 DRIVES = ["zns-4096", "zns-512", "null_blk"]
-# Each drive once; `--full` runs every pair.
-QUICK = {"region": "zns-4096", "setgroup": "zns-512", "hierarchical": "null_blk"}
-CASES = [
-    pytest.param(
-        drive,
-        variant,
-        id=f"{drive}-{variant}",
-        marks=() if QUICK.get(str(variant)) == drive else pytest.mark.full,
-    )
-    for variant in VARIANTS
-    for drive in DRIVES
-]
+QUICK = {"region-zns-4096", "setgroup-zns-512", "hierarchical-null_blk"}
 
 
 def content(name, size_bytes):
     return (b"%08x" % zlib.crc32(name.encode())) * (size_bytes // 8)
 
 
-@pytest.mark.parametrize(("drive", "variant"), CASES, indirect=["drive"])
+@pytest.mark.parametrize(("variant", "drive"), variants_by(DRIVES, quick=QUICK), indirect=["drive"])
 def test_fill_kill_remount_and_check(drive, variant, tmp_path, request):
     passes = 3 if request.config.getoption("--full") else 1.2
     wanted = FormatOptions(policy=variant.policy, options=variant.options)
