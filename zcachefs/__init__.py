@@ -1,11 +1,11 @@
 """A flash cache for zoned SSDs, ordinary SSDs and plain files.
 
-The names listed in `__all__` are the public interface; every submodule is internal, except
-`zcachefs.policies.protocol` for those who write a policy.
+The names listed in `__all__` and `DjangoCache` are the public interface; every submodule is
+internal, except `zcachefs.policies.protocol` for those who write a policy.
 """
 
-from typing import TYPE_CHECKING
-
+from zcachefs.api.cache import Cache
+from zcachefs.api.directory import Directory
 from zcachefs.errors import (
     ClosedError,
     DeviceError,
@@ -15,9 +15,6 @@ from zcachefs.errors import (
     NoSpaceError,
     UsageError,
 )
-
-if TYPE_CHECKING:
-    from zcachefs.cache.api import Cache, Directory
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,9 +31,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # The engine loads on first use, so that commands that do not need it start at once.
-    if name in ("Cache", "Directory"):
-        from zcachefs.cache import api
+    if name == "DjangoCache":  # Django is no dependency of ours.
+        from zcachefs.api.django import DjangoCache
 
-        return getattr(api, name)
+        return DjangoCache
     raise AttributeError(f"module 'zcachefs' has no attribute {name!r}")

@@ -14,6 +14,13 @@ class UsageError(Error, ValueError):
     """An argument or option is wrong. Nothing was changed."""
 
 
+class NotANumberError(UsageError):
+    """A counter's value is something else."""
+
+    def __init__(self, message: str = "the value is no decimal number below 2**64") -> None:
+        super().__init__(message)
+
+
 class FormatError(Error):
     """The device holds something that this version cannot open. Nothing was changed."""
 
@@ -51,6 +58,19 @@ class TooLargeError(NoSpaceError, UsageError):
 
 class DamageError(Error):
     """Bytes read from the device do not decode. Handled inside: users see a miss."""
+
+
+def as_plain_data(error: Error) -> tuple[str, str, int | None]:
+    """For another process, which calls `from_plain_data`."""
+    return str(error), type(error).__name__, getattr(error, "errno", None)
+
+
+def from_plain_data(message: str, name: str = "Error", code: int | None = None) -> Error:
+    kind = globals().get(name)
+    error = kind(message) if isinstance(kind, type) and issubclass(kind, Error) else Error(message)
+    if isinstance(error, DeviceError):
+        error.errno = code
+    return error
 
 
 def posix_error(code: int) -> OSError:

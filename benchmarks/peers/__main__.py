@@ -5,7 +5,7 @@ import sys
 from importlib.util import find_spec
 
 from benchmarks.harness import chosen, need_programs
-from benchmarks.peers import batches, engine, memcached, mount, nbd, python
+from benchmarks.peers import batches, engine, memcached, mount, nbd, python, shared
 
 
 def install() -> None:
@@ -18,6 +18,7 @@ if __name__ == "__main__":
     install()
     parts = {
         "python": python.small,
+        "shared": shared.compare,
         "batches": batches.compare,
         "large": python.large,
         "files": mount.small,

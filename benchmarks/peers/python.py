@@ -70,19 +70,19 @@ def _open(name: str, folder: Path) -> None:
         _store.update(set=ours.set, get=ours.get, keeps_all=policy != "filter")
 
 
-def _pairs(numbers: range | list[int]) -> list[tuple[bytes, bytes]]:
+def pairs_of(numbers: range | list[int]) -> list[tuple[bytes, bytes]]:
     return [(b"key:%012d" % number, Random(number).randbytes(VALUE_BYTES)) for number in numbers]
 
 
 def _set(number: int) -> Round:
-    pairs, store = _pairs(range(number, KEYS, ROUNDS)), _store["set"]
+    pairs, store = pairs_of(range(number, KEYS, ROUNDS)), _store["set"]
     return timed(lambda at: store(*pairs[at]), range(len(pairs)))._replace(
         resident_mib=resident_mib(os.getpid())
     )
 
 
 def _get(number: int) -> Round:
-    pairs, get = _pairs(Random(number).sample(range(KEYS), 30_000)), _store["get"]
+    pairs, get = pairs_of(Random(number).sample(range(KEYS), 30_000)), _store["get"]
     keys, values = [key for key, _ in pairs], list[bytes | None]()
     if flush := _store.get("flush"):
         flush()

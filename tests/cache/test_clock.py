@@ -5,7 +5,8 @@ import time
 import pytest
 
 from zcachefs import Cache
-from zcachefs.memcached.items import Item, Items
+from zcachefs.cache.keyspace import Item
+from zcachefs.memcached.items import Items
 from zcachefs.zstorage.sequence import Sequence
 
 YEARS = 80 * 365 * 86400

@@ -126,7 +126,7 @@ def test_an_image_that_lost_part_of_its_journal_starts_empty(tmp_path, caplog):
     with Cache(path, size="16M", sync_interval=0) as cache:
         cache.set("key", b"old")
         cache.sync()
-        storage = cache._namespace.engine.storage
+        storage = cache._backend.namespace.engine.storage
         end = storage.device.geometry.zone_size + storage.device.zones[1].written
         cache.delete("key")
         cache.sync()

@@ -57,7 +57,7 @@ def test_a_store_that_may_hold_a_lock_while_it_reads_is_not_interleaved(tmp_path
     small = {key: value for key, value in VALUES.items() if len(value) == 200}
     with loaded(tmp_path / "c", REGION._replace(policy="setgroup")) as cache, depths() as seen:
         assert cache.get_many(small) == small
-        record = trio.run(call, cache._namespace.get, cache._namespace.root, b"0")
+        record = trio.run(call, cache._backend.namespace.get, cache._backend.namespace.root, b"0")
     assert (record.value, max(seen)) == (small[b"0"], 0)
 
 
@@ -129,7 +129,7 @@ def test_a_stream_is_read_ahead_and_scattered_reads_are_not(tmp_path, read_queue
     with Cache(tmp_path / "c", size="256M", direct=True) as cache:
         cache.set("key", value)
         cache.sync()
-        namespace, counters = cache._namespace, cache._namespace.engine.counters
+        namespace, counters = cache._backend.namespace, cache._backend.namespace.engine.counters
         file = namespace.open(namespace.root, b"key")
 
         async def bytes_read(offsets, length):

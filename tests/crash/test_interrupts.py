@@ -78,7 +78,7 @@ def test_an_interrupt_at_every_point_leaves_the_latest_or_a_miss(tmp_path, varia
 def test_no_python_runs_on_the_caller_s_thread_while_it_changes_the_cache(tmp_path, variant, rules):
     """That is what makes a change safe from every signal handler, even one that uses the cache."""
     with opened(tmp_path / "c.img", variant, **rules) as cache:
-        mutex, lock = cache._namespace.mutex, cache._namespace.engine.lock
+        mutex, lock = cache._backend.namespace.mutex, cache._backend.namespace.engine.lock
         offenders, random = set(), Random(1)
 
         def profile(frame, event, argument):

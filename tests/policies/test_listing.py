@@ -89,5 +89,5 @@ def test_the_pass_reads_the_scattered_pages_of_sets_together(tmp_path, variant):
         for number in range(8000):
             cache.set(b"%d" % number, bytes(400))
     with Cache(tmp_path / "c", ram="1M", direct=True) as cache, depths() as seen:
-        assert cache._namespace.list_from(cache._namespace.root, 0, 1)[0]
+        assert cache._backend.namespace.list_from(cache._backend.namespace.root, 0, 1)[0]
     assert max(seen) >= 15

@@ -2,8 +2,6 @@ from typing import Final
 
 from zcachefs.policies.records import Record
 
-MAX_TTL_MS: int
-
 class Attributes:
     """Shared freely, so never changed in place. Times must fit 64 bits."""
 

@@ -8,8 +8,6 @@ from posix.unistd cimport getegid, geteuid
 
 from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint
 
-MAX_TTL_MS = 1 << 48
-
 cdef enum:
     FLAGS_BYTES = 4
     ITEM_BYTES = 9

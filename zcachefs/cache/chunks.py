@@ -116,6 +116,12 @@ class Chunks:
         with self._engine.lock:
             self._store.unpin(ids, head)
 
+    def give_back(self, ids: Collection[int], head: Record) -> None:
+        """As `unpin`, for a reader that does not own them. Needs the mutex."""
+        current = self._store.peek(head.space, head.key_hash, head.name)
+        with self._engine.lock:
+            self._store.give_back(ids, head if current and current.value == head.value else None)
+
     def free(self, ids: Iterable[int]) -> None:
         """Those that an open file still pins are left for it to free."""
         with self._engine.lock:

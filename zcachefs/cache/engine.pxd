@@ -19,7 +19,7 @@ cdef class Engine:
     cdef readonly Counters counters
     cdef readonly Split keys
     cdef readonly object scheduler, admission, eviction_listeners, closed_because
-    cdef readonly object large_share, file_ram_bytes, notes
+    cdef readonly object large_share, file_ram_bytes, notes, collector
     cdef readonly Clock clock
     cdef readonly Sequence sequence
     cdef readonly RegionStore large

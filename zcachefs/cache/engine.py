@@ -86,12 +86,13 @@ class Engine:
         self.keys = Split(small, self.large, self._catalog, self.lock, policy.interleaves)
         self._pace = Pace(self.storage, self.stores, leads=run.background)
         self._collector_is_behind = self._pace.is_behind
-        collector = Collector(self.storage, dict(enumerate(self.stores)), self.lock, self._pace)
+        owners = dict(enumerate(self.stores))
+        self.collector = Collector(self.storage, owners, self.lock, self._pace)
         self._unpaused_bytes = 0
         checkpoints = Checkpoints(
             self.storage, self.stores, self.tree, self.notes, self.lock, run.ram_bytes
         )
-        self.scheduler = Scheduler(self, collector, self._pace, checkpoints, self._behind)
+        self.scheduler = Scheduler(self, self.collector, self._pace, checkpoints, self._behind)
 
     @property
     def departures(self) -> int:

@@ -85,7 +85,7 @@ def _disown_in_child() -> None:
     global _watcher
     _watcher = None
     while _open:
-        _open.pop().engine.abandon("belongs to the parent process; open a cache after fork()")
+        _open.pop().engine.abandon("belongs to the parent process; open it with shared=True")
 
 
 atexit.register(_close_all)

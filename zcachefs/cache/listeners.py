@@ -7,7 +7,7 @@ from zcachefs.cache.directories import Folder
 
 class ChangeListener(Protocol):
     def note_change(self, folder: Folder, name: bytes | None) -> bool:
-        """Of `set`, `amend`, `delete` or, with no name, `clear`. From any thread; must not block.
+        """Of a key, a new directory or, with no name, `clear`. From any thread; must not block.
 
         True if it may show the old state until it has caught up.
         """

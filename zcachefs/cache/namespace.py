@@ -5,7 +5,8 @@ POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 """
 
 import errno
-from collections.abc import Iterator
+import stat
+from collections.abc import Iterable, Iterator
 
 from zcachefs.cache import exits, listing, xattrs
 from zcachefs.cache.attributes import Attributes, Entry
@@ -18,8 +19,8 @@ from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
 from zcachefs.concurrency import blocking
 from zcachefs.errors import posix_error
+from zcachefs.limits import MAX_NAME_BYTES
 from zcachefs.policies.catalog import END_OF_LISTING
-from zcachefs.policies.records import MAX_NAME_BYTES
 from zcachefs.policies.region.manifests import name_of
 from zcachefs.syscalls import read_queues
 
@@ -74,6 +75,13 @@ class Namespace(Values):
         self.engine.require_open()
         return listing.batch(self._files, folder, start, count)
 
+    def keys_from(self, folder: Folder, start: int, count: int) -> tuple[list[bytes], int]:
+        """As `list_from`, for the names of all that `get` would find."""
+        self.engine.require_open()
+        records, end = self.engine.keys.records(folder.space, start, count)
+        heads = ((record.name, self._keys.resolve(record, False)) for record in records)
+        return [name for name, head in heads if head and (head.space or head.meta)], end
+
     def entries(self, folder: Folder) -> Iterator[Listed]:
         """All that `list_from` gives, lazily."""
         start = 0
@@ -103,10 +111,14 @@ class Namespace(Values):
             self._counters.hits += use
             return True
 
-    def create(self, folder: Folder, name: bytes, attributes: Attributes) -> OpenFile:
+    def create(
+        self, folder: Folder, name: bytes, attributes: Attributes, exclusive: bool = False
+    ) -> OpenFile:
         """Open a new, empty file in place of any old one. It is stored at `commit` or `release`."""
         with self.mutex:
             self._check_new_name(folder, name)
+            if exclusive and self.exists(folder, name):  # Another front has just made it.
+                raise posix_error(errno.EEXIST)
             ttl_ms = attributes.ttl_ms or self.default_ttl_ms(folder)
             return self._files.create(folder, name, attributes.replace(ttl_ms=ttl_ms))
 
@@ -179,6 +191,30 @@ class Namespace(Values):
             with self.engine.lock:
                 return self._tree.make(parent, name, attributes)
 
+    def directory_at(self, path: Iterable[bytes]) -> Folder | None:
+        folder = self.root
+        for name in path:
+            if (child := folder.children.get(name)) is None:
+                return None
+            folder = child
+        self._tree.use(folder)
+        return folder
+
+    def make_directories(self, path: Iterable[bytes]) -> Folder:
+        """As `mkdir -p`, for a front other than the mount."""
+        self.engine.require_open()
+        blocking.about_to_block()
+        folder = self.root
+        with self.mutex:
+            for name in path:
+                if name not in folder.children:
+                    attributes = Attributes.default(stat.S_IFDIR | 0o755, self.engine.wall_ns())
+                    self.make_directory(folder, name, attributes)
+                    self._tell(folder, name)
+                folder = folder.children[name]
+            self._tree.use(folder)
+        return folder
+
     def hold_directory(self, folder: Folder) -> Hold:
         return self._tree.hold(folder)
 
@@ -216,17 +252,19 @@ class Namespace(Values):
                 raise posix_error(errno.ENOTEMPTY)
             self._discard_directory(folder, evicts=False)
 
-    def clear(self, folder: Folder) -> None:
-        """Remove every key of a directory, durably. Its subdirectories stay."""
+    def clear(self, *folders: Folder) -> None:
+        """Remove every key of each, durably. Their subdirectories stay."""
         blocking.about_to_block()
         with self.mutex:
-            self._lease_directory_id()
-            self._keys.free_parts_in(folder.space, evicts=False)
-            with self.engine.lock:
-                space = folder.space
-                self._tree.renew_space(folder)
-                self._drop_space(space)
-            self._tell(folder, None)
+            for folder in folders:
+                self.engine.wait_for_journal()
+                self._lease_directory_id()
+                self._keys.free_parts_in(folder.space, evicts=False)
+                with self.engine.lock:
+                    space = folder.space
+                    self._tree.renew_space(folder)
+                    self._drop_space(space)
+                self._tell(folder, None)
         self.engine.scheduler.commit_journal()
 
     # The whole cache

@@ -157,9 +157,10 @@ def _resolve(wanted: FormatOptions) -> tuple[Policy, dict[str, OptionValue]]:
 
 def refuse_contradiction(path: str, wanted: FormatOptions, superblock: Superblock) -> None:
     def refuse(what: str, has: object, given: object) -> UsageError:
+        resize = "change it with `zcachefs resize`, " * (what == "size")
         return UsageError(
-            f"{path} was formatted with {what} {has}, not {given}; leave the option out, or "
-            "start afresh with `zcachefs format --force`"
+            f"{path} was formatted with {what} {has}, not {given}; leave the option out, {resize}"
+            "or start afresh with `zcachefs format --force`"
         )
 
     if wanted.policy is not None and find_policy(wanted.policy).name != superblock.policy:

@@ -3,6 +3,7 @@
 import json
 import logging
 from contextlib import suppress
+from dataclasses import replace
 
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DamageError, DeviceError, DiskFullError, FormatError
@@ -119,11 +120,15 @@ def damaged_superblocks(storage: ZStorage) -> list[int]:
 
 
 def _format_versions(storage: ZStorage) -> dict[int, int | None]:
-    """Of each anchor's superblock; None unless it is sound, and this cache's."""
-    device, versions = storage.device, dict[int, int | None]()
-    for zone in storage.superblock.anchors:
+    """Of each anchor's superblock; None unless it is sound, and this cache's.
+
+    It is 0 for one of the other size, which a crash during a resize may leave.
+    """
+    device, ours, versions = storage.device, storage.superblock, dict[int, int | None]()
+    for zone in ours.anchors:
         versions[zone] = None
         with suppress(DeviceError, DamageError, FormatError):
             found = Superblock.decode(device.read(zone, 0, PAGE_BYTES), device.path)
-            versions[zone] = found.version if found == storage.superblock else None
+            if replace(found, geometry=ours.geometry) == ours:
+                versions[zone] = found.version if found == ours else 0
     return versions

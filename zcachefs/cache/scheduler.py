@@ -78,7 +78,7 @@ class Scheduler:
     def start(self) -> None:
         self._checkpoints.last_tick = self._storage.tick
         self._first_sequence = self._barrier_sequence = self._storage.sequence.last
-        self._fit()
+        self.fit()
         with suppress(DeviceError):  # Nothing is evicted for it until something is written.
             self._checkpoints.reserve()
         if self._journal.broken:
@@ -147,12 +147,19 @@ class Scheduler:
 
     def commit_journal(self) -> None:
         """A barrier that flushes no values."""
-        with self._in_charge():
-            self._coping(self._commit)
+        self.perform(self._commit)
 
-    def checkpoint(self) -> None:
+    def checkpoint(self, *, stop: bool = False) -> None:
+        self.perform(partial(self._checkpoint, stop=stop))
+
+    def perform(self, job: Callable[[], None]) -> None:
+        """With the turn, and again if the disk under an image is full."""
         with self._in_charge():
-            self._coping(self._checkpoint)
+            self._coping(job)
+
+    def fit(self) -> None:
+        for store in self._fitting:
+            store.fit()
 
     def stop(self) -> None:
         """Writers and the worker must have ended."""
@@ -213,17 +220,13 @@ class Scheduler:
             except DiskFullError:
                 held_bytes = space.held_bytes
                 self._zones.shrink(is_stuck=attempt > 0 and tick == self._storage.tick)
-                self._fit()
+                self.fit()
                 self._collector.give_back(self.watermarks())
                 self._checkpoints.is_wanted |= self._zones.anchors_hold_too_much
                 in_vain = in_vain + 1 if space.held_bytes >= held_bytes else 0
                 if in_vain == _MOST_IN_VAIN:
                     raise
         return job()
-
-    def _fit(self) -> None:
-        for store in self._fitting:
-            store.fit()
 
     def _stores_zones(self) -> int:
         return sum(-(-each.reserve_bytes() // self._zones.capacity) for each in self._stores)
@@ -238,7 +241,7 @@ class Scheduler:
         """What writers may be waiting for. False if there was no buffer to write."""
         self._mend()
         self._zones.measure()
-        self._fit()
+        self.fit()
         if self._journal.pending.size_bytes > JOURNAL_BUFFER_BYTES:
             self._commit()
         if self.is_unchanged:

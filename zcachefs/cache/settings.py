@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from zcachefs.errors import UsageError
 from zcachefs.policies.admission import Budget, Rule
-from zcachefs.text.units import MIB, format_size
+from zcachefs.text.units import MIB, format_size, parse_duration, parse_size
 
 MIN_RAM_BYTES = MIB
 
@@ -46,3 +47,21 @@ class RunOptions:
     def __post_init__(self) -> None:
         if self.ram_bytes < MIN_RAM_BYTES:
             raise UsageError(f"ram {format_size(self.ram_bytes)} is too small; the least is 1M")
+
+
+def settings_of(arguments: Mapping[str, Any]) -> tuple[FormatOptions, RunOptions]:
+    """From the keyword arguments of `Cache`."""
+
+    def size(name: str) -> int | None:
+        given = arguments[name]
+        return None if given is None else parse_size(given, name.replace("_", " "))
+
+    sizes = size("size"), size("zone_size"), size("zone_capacity")
+    budget = arguments["write_budget"]
+    return FormatOptions(*sizes, arguments["policy"], arguments["options"] or {}), RunOptions(
+        parse_size(arguments["ram"], "ram"),
+        parse_duration(arguments["sync_interval"], "sync interval"),
+        admission=Rule.parse(arguments["admission"]),
+        write_budget=None if budget is None else Budget.parse(str(budget)),
+        direct=arguments["direct"],
+    )

@@ -19,7 +19,8 @@ cdef class Values:
     cdef readonly Lock mutex
     cdef readonly Latency read_latency, write_latency
     cdef readonly Py_ssize_t max_value_bytes, chunk_bytes
-    cdef readonly object root, now_ms, fitting_value_bytes, threads
+    cdef readonly object root, now_ms, fitting_value_bytes, threads, chunks, file_budget
+    cdef object _cache_ttl_ms
     cdef readonly list change_listeners
     cdef readonly uint64_t lags
     cdef readonly Keys _keys
@@ -36,6 +37,10 @@ cdef class Values:
 
     @cython.locals(started_ns=uint64_t, size_bytes=Py_ssize_t, version=uint64_t)
     cpdef set(self, folder, bytes name, value, uint64_t expires_ms=*, bytes meta=*)
+
+    cpdef default_ttl_ms(self, folder)
+    cpdef expiry_ms(self, folder, ttl_ms)
+    cpdef count_set(self, Py_ssize_t size_bytes)
 
     @cython.locals(started_ns=uint64_t)
     cdef Record _timed_lookup(self, Record key, uint64_t most_bytes)

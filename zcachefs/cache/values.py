@@ -1,9 +1,8 @@
 """The part of the `Namespace` that reads and writes whole values, and counts that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from zcachefs.cache.attributes import MAX_TTL_MS
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.keys import Keys
@@ -14,7 +13,8 @@ from zcachefs.concurrency import blocking
 from zcachefs.concurrency.fibers import gather
 from zcachefs.concurrency.threads import Threads
 from zcachefs.errors import DeviceError, UsageError
-from zcachefs.policies.records import CHUNKED, MAX_NAME_BYTES, Record, new_record
+from zcachefs.limits import MAX_NAME_BYTES, MAX_TTL_MS
+from zcachefs.policies.records import CHUNKED, Record, new_record
 
 _ANY_SIZE = 2**62
 _MAX_NAME_BYTES = MAX_NAME_BYTES
@@ -34,9 +34,11 @@ class Values:
         self._counters = engine.counters
         self.root = engine.tree.root
         self.now_ms = engine.clock.now_ms
-        self.max_value_bytes = self._keys.chunks.max_value_bytes
-        self.fitting_value_bytes = self._keys.chunks.fitting_value_bytes
-        self.chunk_bytes = self._keys.chunks.size_bytes
+        self.chunks, self.file_budget = self._keys.chunks, self._files.budget
+        self.max_value_bytes = self.chunks.max_value_bytes
+        self.fitting_value_bytes = self.chunks.fitting_value_bytes
+        self.chunk_bytes = self.chunks.size_bytes
+        self._cache_ttl_ms = min(round((engine.run.ttl_seconds or 0) * 1000), MAX_TTL_MS)
         self.read_latency, self.write_latency = Latency(), Latency()
         self.threads = Threads()
         self._is_direct = engine.storage.device.is_direct
@@ -98,7 +100,7 @@ class Values:
         self.engine.require_open()
         if (size_bytes := len(value)) > self.chunk_bytes:
             blocking.about_to_block()
-            self._keys.chunks.refuse_too_large(size_bytes)
+            self.chunks.refuse_too_large(size_bytes)
         started_ns = self.write_latency.start()
         try:
             if self.engine.admission and self._refuses(folder, name, size_bytes):
@@ -112,11 +114,29 @@ class Values:
             raise
         except DeviceError:
             with self.mutex, suppress(DeviceError):
-                self._remove(folder, name)
+                self.remove(folder, name)
             raise
         self.write_latency.stop(started_ns)
-        self._counters.sets += 1
-        self._counters.user_bytes_written += len(name) + size_bytes
+        self.count_set(len(name) + size_bytes)
+        return version
+
+    def store_chunks(
+        self,
+        folder: Folder,
+        name: bytes,
+        size_bytes: int,
+        ids: Collection[int],
+        expires_ms: int,
+        meta: bytes,
+    ) -> int:
+        """Make pinned chunks a key's value. They are unpinned, whatever happens."""
+        version = 0
+        with self.mutex:  # Or the next writer of this key could not free them.
+            try:
+                manifest = self.chunks.manifest(size_bytes, ids)
+                version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
+            finally:
+                self.chunks.unpin(ids, self._keys.key(folder.space, name) if version else None)
         return version
 
     def delete(self, folder: Folder, name: bytes) -> bool:
@@ -124,16 +144,31 @@ class Values:
         self.engine.require_open()
         counters = self._counters
         changes, faults = self.engine.sequence.last, counters.read_errors + counters.checksum_errors
-        existed = self._exists(folder, name)  # Not under the mutex: a lookup may run Python.
+        existed = self.exists(folder, name)  # Not under the mutex: a lookup may run Python.
         is_absent = not existed and faults == counters.read_errors + counters.checksum_errors
         if not (is_absent and self.engine.scheduler.is_unchanged):  # Or the miss is certain.
             with self.mutex:
                 if changes != self.engine.sequence.last or self._open_files:
                     blocking.about_to_interpret()
-                    existed = self._exists(folder, name)
-                self._remove(folder, name)
+                    existed = self.exists(folder, name)
+                self.remove(folder, name)
         counters.deletes += 1
         return existed
+
+    def exists(self, folder: Folder, name: bytes) -> bool:
+        """If only as a file that is still being written, which `get` misses."""
+        self.engine.require_open()
+        if self._open_files and self._files.at(folder.space, name):
+            return True
+        return self._keys.head(folder.space, name, False) is not None
+
+    def remove(self, folder: Folder, name: bytes) -> None:
+        """As `delete`, but it neither reads nor counts. Needs the mutex."""
+        if len(name) <= MAX_NAME_BYTES:
+            self._keys.remove(folder.space, name)
+            if self._open_files:
+                self._files.detach(folder.space, name)
+            self._tell(folder, name)
 
     def unlink(self, folder: Folder, name: bytes) -> None:
         """As `delete`, but it reads nothing and tells no listener."""
@@ -143,10 +178,21 @@ class Values:
 
     def default_ttl_ms(self, folder: Folder) -> int:
         """For new values in a directory: its own, the nearest above it, or the cache's; or 0."""
-        for each in folder.ancestry():
-            if each.attributes.ttl_ms:
-                return each.attributes.ttl_ms
-        return min(round((self.engine.run.ttl_seconds or 0) * 1000), MAX_TTL_MS)
+        each: Folder | None = folder
+        while each is not None:
+            if ttl_ms := each.attributes.ttl_ms:
+                return ttl_ms
+            each = each.parent
+        return self._cache_ttl_ms
+
+    def expiry_ms(self, folder: Folder, ttl_ms: int) -> int:
+        """Of a value that is written now. A TTL of 0 is the directory's default."""
+        ttl_ms = min(ttl_ms, MAX_TTL_MS) if ttl_ms else self.default_ttl_ms(folder)
+        return ttl_ms and self.now_ms() + ttl_ms
+
+    def count_set(self, size_bytes: int) -> None:
+        self._counters.sets += 1
+        self._counters.user_bytes_written += size_bytes
 
     def count_lookups(self, *, hits: int = 0, misses: int = 0) -> None:
         """For a front that learns of them from `stat` or `peek`."""
@@ -182,17 +228,12 @@ class Values:
         self.read_latency.stop(started_ns)
         return record
 
-    def _exists(self, folder: Folder, name: bytes) -> bool:
-        if self._open_files and self._files.at(folder.space, name):
-            return True
-        return self._keys.head(folder.space, name, False) is not None
-
     def _refuses(self, folder: Folder, name: bytes, size_bytes: int) -> bool:
         blocking.about_to_wait()  # Asked again, admission might answer otherwise.
         if self.engine.admits(self._keys.hasher.hash(folder.space, name), len(name) + size_bytes):
             return False
         with self.mutex:
-            self._remove(folder, name)
+            self.remove(folder, name)
         return True
 
     def _store(
@@ -215,25 +256,10 @@ class Values:
     def _store_chunked(
         self, folder: Folder, name: bytes, value: bytes | memoryview, expires_ms: int, meta: bytes
     ) -> int:
-        chunks = self._keys.chunks
         key_hash = self._keys.hasher.hash(folder.space, name)
         head = Record(folder.space, key_hash, name, b"", 0, expires_ms)
         ids = self._keys.write_chunks(value, head)
-        version = 0
-        with self.mutex:  # Or the next writer of this key could not free them.
-            try:
-                manifest = chunks.manifest(len(value), ids)
-                version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
-            finally:
-                chunks.unpin(ids, head if version else None)
-        return version
-
-    def _remove(self, folder: Folder, name: bytes) -> None:
-        if len(name) <= MAX_NAME_BYTES:
-            self._keys.remove(folder.space, name)
-            if self._open_files:
-                self._files.detach(folder.space, name)
-            self._tell(folder, name)
+        return self.store_chunks(folder, name, len(value), ids, expires_ms, meta)
 
     def _tell(self, folder: Folder, name: bytes | None) -> None:
         for listener in self.change_listeners:

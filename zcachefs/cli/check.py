@@ -4,9 +4,11 @@ Checks the superblocks, the metadata log, the zMap, the write pointers and every
 """
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 from zcachefs.cache.check import check_cache
 from zcachefs.cli.progress import progress_bar
+from zcachefs.service.joining import taking_over
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_size
 
@@ -20,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     name = printable(arguments.device)
     with progress_bar(f"checking {name}") as progress:
-        report = check_cache(arguments.device, progress)
+        report = taking_over(arguments.device, partial(check_cache, arguments.device, progress))
     for problem in report.problems:
         print(printable(problem))
     verdict = "is damaged" if report.problems else "is sound"

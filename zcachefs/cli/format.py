@@ -2,11 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
+from functools import partial
 
 from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cli import flags
 from zcachefs.policies.registry import built_in_names, find_policy
+from zcachefs.service.joining import taking_over
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_size
 
@@ -30,7 +32,8 @@ def _shown(value: object) -> str:
 
 def run(arguments: Namespace) -> None:
     wanted, quiet = flags.format_options(vars(arguments)), RunOptions(background=False)
-    with closing(format_cache(arguments.device, wanted, quiet, force=arguments.force)) as cache:
+    formatting = partial(format_cache, arguments.device, wanted, quiet, force=arguments.force)
+    with closing(taking_over(arguments.device, formatting)) as cache:
         geometry = cache.engine.storage.device.geometry
     print(
         f"{printable(arguments.device)}: {format_size(geometry.capacity_bytes)} in "

@@ -161,6 +161,8 @@ class KernelCache:
             lasting = (each for each, inode in named if inode.file or inode.last_entry.inode)
             return sum(self.note_change(folder, each) for each in lasting) > 0
         key = folder.id, name
+        if name in folder.children:  # Which has changed its count of links.
+            self.distrust(folder.id)
         if inode := self._inodes.unname(folder, name):
             self._inodes.unsettle(key)
             self.distrust(inode.number)

@@ -189,9 +189,9 @@ class NameOperations(Filesystem):
         return Attributes(mode, ctx.uid, gid, self._namespace.engine.wall_ns())
 
     async def _make_open(
-        self, folder: Folder, name: bytes, attributes: Attributes
+        self, folder: Folder, name: bytes, attributes: Attributes, exclusive: bool
     ) -> tuple[Inode, OpenFile]:
-        file = await call(self._namespace.create, folder, name, attributes)
+        file = await call(self._namespace.create, folder, name, attributes, exclusive)
         inode = self._inodes.enter(folder, name, file.entry)
         self.holder.adopt(inode, file)
         self._made(folder, name)
@@ -200,7 +200,7 @@ class NameOperations(Filesystem):
     async def _make_whole(
         self, folder: Folder, name: bytes, attributes: Attributes, content: bytes
     ) -> EntryAttributes:
-        inode, file = await self._make_open(folder, name, attributes)
+        inode, file = await self._make_open(folder, name, attributes, True)
         try:
             if content:
                 await call(file.write, 0, content)

@@ -44,7 +44,7 @@ class Operations(MetadataOperations):
     ) -> tuple[FileInfo, EntryAttributes]:
         folder = self._folder(parent)
         attributes = self._new_attributes(folder, stat.S_IFREG | stat.S_IMODE(mode), ctx)
-        node, file = await self._make_open(folder, name, attributes)
+        node, file = await self._make_open(folder, name, attributes, bool(flags & os.O_EXCL))
         return await self._opened(node, file, flags, ctx), self._lookups.reply(node, folder, name)
 
     @guarded

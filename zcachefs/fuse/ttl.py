@@ -5,8 +5,8 @@ import math
 
 from pyfuse3 import FUSEError
 
-from zcachefs.cache.attributes import MAX_TTL_MS
 from zcachefs.errors import UsageError
+from zcachefs.limits import MAX_TTL_MS
 from zcachefs.text.units import parse_duration
 
 NAME = b"user.zcachefs.ttl"

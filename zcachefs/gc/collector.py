@@ -10,7 +10,7 @@ from zcachefs.errors import NoSpaceError
 from zcachefs.gc.owner import Evicting, Owner, Verdict
 from zcachefs.gc.pace import ZONES_IN_HAND, Pace
 from zcachefs.gc.watermarks import Watermarks
-from zcachefs.zstorage.storage import ZStorage
+from zcachefs.zstorage.storage import GC_LANE, ZStorage
 from zcachefs.zstorage.zmap import Region
 from zcachefs.zstorage.zones import Group
 
@@ -63,12 +63,26 @@ class Collector:
                 if emptied and len(self._zones.empty) < ZONES_IN_HAND:
                     break
                 for region in contents[zone]:
-                    self._reclaim(region)
+                    self._reclaim(region, self._owners[region.owner].reclaim)
                 emptied.append(zone)
             if not victims or emptied[-1] != victims[-1]:
                 break
         self._storage.release(emptied)
         return bool(emptied)
+
+    def empty(self, zone: int, decide: Callable[[Region], Verdict]) -> None:
+        """Reclaim that zone, with `decide` in place of its owner's `reclaim`."""
+        self._storage.stop_writing(zone)
+        for region in self._storage.zmap.in_zone(zone):
+            self._reclaim(region, decide)
+        self._storage.release([zone])
+
+    def relocate(self, zone: int) -> None:
+        """To a zone of their own, so that its regions still leave together."""
+        self.empty(zone, lambda region: Verdict.MOVE)
+        for stream in self._storage.streams.values():
+            if stream.lane == GC_LANE and stream.zone is not None:
+                self._storage.stop_writing(stream.zone)
 
     def free_dead_zones(self) -> None:
         while dead := [zone for zone, cost in self._appraise()[0].items() if 0 <= cost < 1]:
@@ -121,18 +135,18 @@ class Collector:
             costs.update(zip(zones, appraisals, strict=True))
         return costs, contents
 
-    def _reclaim(self, region: Region) -> None:
+    def _reclaim(self, region: Region, decide: Callable[[Region], Verdict]) -> None:
         """Handles the four races of Z-CacheLib's section 6.
 
         An owner evicts under the lock, so taking it waits out an eviction in progress (1). The
         region may then be gone (2) or lie elsewhere (3), and is skipped; only otherwise (4) is it
         ours to reclaim. The same is checked again after the owner's answer, which takes time.
         """
-        storage, owner = self._storage, self._owners[region.owner]
+        storage = self._storage
         with self._lock:
             if storage.zmap.get(region.id) is not region:
                 return
-        verdict = owner.reclaim(region)
+        verdict = decide(region)
         if storage.zmap.get(region.id) is region and (
             verdict is Verdict.DROP or not storage.move(region)
         ):

@@ -1,7 +1,8 @@
 """The classic commands that change a key. Each is given its words and data, and returns a reply."""
 
 from zcachefs.cache.attributes import meta_of_client_flags
-from zcachefs.memcached.items import ClientError, Item, Items, signed, unsigned
+from zcachefs.cache.keyspace import Item
+from zcachefs.memcached.items import ClientError, Items, signed, unsigned
 
 NOT_FOUND = b"NOT_FOUND\r\n"
 BAD_EXPIRY = b"invalid exptime argument"
@@ -18,19 +19,16 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
 
 def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     delta = unsigned(words[2], 64, b"invalid numeric delta argument")
-    with items.mutex:
-        item = items.read(words[1])
-        if item is None:
-            return NOT_FOUND
-        item = items.write(words[1], items.added(item, delta if words[0] == b"incr" else -delta))
-    return item.value + b"\r\n"
+    number = items.incr(words[1], delta if words[0] == b"incr" else -delta)
+    return NOT_FOUND if number is None else b"%d\r\n" % number
 
 
 def touch(items: Items, words: list[bytes], data: bytes | None) -> bytes:
-    return b"TOUCHED\r\n" if items.touch(words[1], signed(words[2], BAD_EXPIRY)) else NOT_FOUND
+    expires_ms = items.expiry(signed(words[2], BAD_EXPIRY))
+    return b"TOUCHED\r\n" if items.expire_at(words[1], expires_ms) else NOT_FOUND
 
 
 def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     if words[2:] not in ([], [b"0"], [b"noreply"], [b"0", b"noreply"]):
         raise ClientError(b"bad command line format.  Usage: delete <key> [noreply]")
-    return b"DELETED\r\n" if items.cache.delete(items.root, words[1]) else NOT_FOUND
+    return b"DELETED\r\n" if items.delete(words[1]) else NOT_FOUND

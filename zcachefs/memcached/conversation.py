@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from zcachefs.errors import DeviceError
+from zcachefs.errors import DeviceError, NotANumberError
 from zcachefs.memcached import classic, meta
 from zcachefs.memcached.admin import Admin
 from zcachefs.memcached.items import ClientError, Items
@@ -69,7 +69,7 @@ class Conversation:
                     self._retrieval.stream(file, unsent)
                 elif not self._plain.answer(pending, unsent, _MOST_UNSENT_BYTES):
                     self._answer(*pending[0])
-            except (ClientError, DeviceError) as error:
+            except (ClientError, NotANumberError, DeviceError) as error:
                 self._finish(b"" if self._give_up() else _complaint(error))
 
     def close(self) -> None:
@@ -103,7 +103,7 @@ class Conversation:
 
     def _refuse(self, words: list[bytes], fault: bytes) -> bytes:
         if fault is TOO_LARGE and words[0] in (b"set", b"ms"):  # The old value is out of date.
-            self._items.cache.delete(self._items.root, words[1])
+            self._items.delete(words[1])
         self.is_over = fault is LINE_TOO_LONG
         return fault
 
@@ -113,7 +113,9 @@ class Conversation:
         return self.is_over
 
 
-def _complaint(error: ClientError | DeviceError) -> bytes:
+def _complaint(error: Exception) -> bytes:
+    if isinstance(error, NotANumberError):
+        return b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
     if isinstance(error, ClientError):
         return b"CLIENT_ERROR %b\r\n" % error.args[0]
     return f"SERVER_ERROR {printable(str(error))}\r\n".encode()

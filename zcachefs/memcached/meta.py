@@ -4,11 +4,11 @@ import base64
 import binascii
 
 from zcachefs.cache.attributes import meta_of_client_flags
+from zcachefs.cache.keyspace import Item
 from zcachefs.memcached.items import (
     STALE,
     TOKEN_SENT,
     ClientError,
-    Item,
     Items,
     Outcome,
     signed,
@@ -122,7 +122,7 @@ def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
             if "I" in request.flags:
                 expires_ms = request.expiry("T") if "T" in request.flags else item.expires_ms
                 items.amend(request.key, item._replace(expires_ms=expires_ms, token=0, state=STALE))
-        if "I" not in request.flags and not items.cache.delete(items.root, request.key):
+        if "I" not in request.flags and not items.delete(request.key):
             return request.reply(b"NF")
     return b"" if "q" in request.flags else request.reply(b"HD")
 

@@ -8,8 +8,9 @@ from libc.string cimport memcpy
 from zcachefs.cache.values cimport Record, Values
 
 from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
+from zcachefs.cache.keyspace import Item
 from zcachefs.cache.values import is_whole
-from zcachefs.memcached.items import Item, signed, unsigned
+from zcachefs.memcached.items import signed, unsigned
 from zcachefs.memcached.parser import MOST_KEY_BYTES
 
 cdef enum:

@@ -2,8 +2,9 @@
 
 from zcachefs.cache import Record
 from zcachefs.cache.files import OpenFile
+from zcachefs.cache.keyspace import Item
 from zcachefs.memcached.classic import BAD_EXPIRY
-from zcachefs.memcached.items import ClientError, Item, Items, signed
+from zcachefs.memcached.items import ClientError, Items, signed
 
 _PIECE_BYTES = 1 << 17
 
@@ -24,7 +25,9 @@ class Retrieval:
         for key in words[2 + self._touched :]:
             if len(out) >= most_bytes:
                 return False
-            item = self._items.touch(key, seconds)
+            with self._items.mutex:
+                if item := self._items.read(key):
+                    self._items.expire_at(key, self._items.expiry(seconds))
             self._items.cache.count_lookups(hits=item is not None, misses=item is None)
             out += _value(key, item, with_token) if item else b""
             self._touched += 1
@@ -42,7 +45,7 @@ class Retrieval:
         """A chunked value is sent in pieces, so a file of any size can be fetched."""
         cache = self._items.cache
         with cache.mutex:
-            file = cache.open(self._items.root, key, False)
+            file = cache.open(self._items.folder, key, False)
             if file and not file.version:  # Someone is writing it.
                 file.release()
             elif file:

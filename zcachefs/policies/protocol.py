@@ -177,7 +177,7 @@ class Store(Owner, Protocol):
 class Fitting(Protocol):
     """A store that sizes something by `ZStorage.capacity_bytes`.
 
-    A full disk under an image lowers that, and room raises it again.
+    A full disk under an image lowers that, as does a resize, and room raises it again.
     """
 
     def fit(self) -> None:
@@ -220,3 +220,5 @@ class Policy:
     """The most streams that its small store writes to."""
     interleaves: bool = False
     """Its lookups hold no lock while they read, so one thread can have many under way."""
+    resizes: bool = False
+    """Its store restores a snapshot that was made with more zones, or fewer."""

@@ -5,7 +5,6 @@ TOMBSTONE: int
 CHUNK_SPACE: int
 STORE_SPACE: int
 """No directory's: a small store may journal invalidations of its own in it."""
-MAX_NAME_BYTES: int
 
 class Record:
     key_hash: int

@@ -4,17 +4,18 @@ Control sockets are abstract, so a crash leaves nothing behind and no runtime di
 Each end checks who the other is. A name ends in a random part, so nobody can take it first.
 """
 
-import hashlib
 import json
 import os
 import select
 import socket
 import stat
 import struct
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
-from zcachefs.errors import Error
+from zcachefs.errors import Error, from_plain_data
+
+ON_DEMAND = "on-demand/"
+"""Follows the prefix of a service that `Cache(shared=True)` started."""
 
 
 class ServiceGone(Error):
@@ -22,6 +23,8 @@ class ServiceGone(Error):
 
 
 def mount_prefix(mountpoint: str) -> str:
+    import hashlib
+
     return f"zcachefs/mount/{hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:32]}/"
 
 
@@ -31,7 +34,11 @@ def device_prefix(status: os.stat_result) -> str:
     return f"zcachefs/image/{status.st_dev}.{status.st_ino}/"
 
 
-def peer_uid(connection: socket.socket) -> int:
+class _Connected(Protocol):
+    def getsockopt(self, level: int, option: int, size: int, /) -> bytes: ...
+
+
+def peer_uid(connection: _Connected) -> int:
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
     uid: int = struct.unpack("iII", credentials)[1]
     return uid
@@ -47,12 +54,12 @@ class Client:
         return cls._find(mount_prefix(mountpoint), owner)
 
     @classmethod
-    def of_device(cls, path: str) -> Self | None:
+    def of_device(cls, path: str, *, on_demand: bool = False) -> Self | None:
         try:
             status = os.stat(path)
         except OSError:
             return None
-        return cls._find(device_prefix(status), status.st_uid)
+        return cls._find(device_prefix(status) + ON_DEMAND * on_demand, status.st_uid)
 
     def ask(self, command: str) -> Any:
         self.send(command)
@@ -70,12 +77,16 @@ class Client:
         except (OSError, ValueError):
             raise ServiceGone("the service stopped before it answered") from None
         if "error" in reply:
-            raise Error(reply["error"])
+            raise from_plain_data(reply["error"], *reply.get("kind", ()))
         return reply["result"]
 
     def wait(self, seconds: float) -> None:
         """Until there is something to receive, or for that long."""
         select.select([self._connection], [], [], seconds)
+
+    def detach(self) -> socket.socket:
+        """The connection, for another protocol."""
+        return self._connection.dup()
 
     def __enter__(self) -> Self:
         return self
@@ -86,10 +97,12 @@ class Client:
 
     @classmethod
     def _find(cls, prefix: str, owner: int) -> Self | None:
-        lines = Path("/proc/net/unix").read_text(errors="replace").splitlines()
-        for name in {line.rpartition(" @")[2] for line in lines if f" @{prefix}" in line}:
+        with open("/proc/net/unix", "rb") as table:
+            rests = table.read().split(f" @{prefix}".encode())[1:]
+        for rest in {rest.partition(b"\n")[0] for rest in rests}:
             connection = socket.socket(socket.AF_UNIX)
-            reached = connection.connect_ex(f"\0{name}") == 0
+            connection.settimeout(None)  # Whatever the program's default is.
+            reached = connection.connect_ex(f"\0{prefix}".encode() + rest) == 0
             if reached and peer_uid(connection) in (0, owner, os.geteuid()):
                 return cls(connection)
             connection.close()

@@ -1,5 +1,9 @@
-"""The control socket: a command a line, and a line of JSON in reply. For the owner and root."""
+"""The control socket: a command a line, and a line of JSON in reply. For the owner and root.
 
+After `join`, a connection belongs to the front for other processes.
+"""
+
+import errno
 import json
 import os
 import socket
@@ -11,65 +15,117 @@ import trio
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.stats import statistics, zone_table
-from zcachefs.errors import Error
-from zcachefs.service.client import device_prefix, mount_prefix, peer_uid
+from zcachefs.errors import DeviceError, Error, InUseError, UsageError, as_plain_data
+from zcachefs.service.client import ON_DEMAND, device_prefix, mount_prefix, peer_uid
 from zcachefs.service.settings import ServiceOptions
+from zcachefs.shared.server import Server
+
+MOST_CONNECTIONS = 4096
 
 
 class Control:
-    """Listens until `close`, so whoever calls while the cache is stopping waits for the stop."""
+    """Listens from before the cache opens until `close`: whoever calls meanwhile just waits."""
 
-    def __init__(self, namespace: Namespace, options: ServiceOptions) -> None:
+    def __init__(self, options: ServiceOptions, stop: Callable[[], None]) -> None:
+        self._options = options
+        self._stop = stop
+        self._waiting: list[socket.socket] = []
+        self._guests: Server | None = None
+        self._admitted = {0, os.geteuid()}
+        self.commands: dict[bytes, Callable[[], Any]] = {}
+        self.listeners: list[socket.socket] = []
+        with suppress(OSError):  # An image that is yet to be made.
+            self._listen_for_device()
+
+    def attach(self, namespace: Namespace, guests: Server | None) -> None:
+        options = self._options
         status = {
             "pid": os.getpid(),
             "mountpoint": options.mountpoint,
             "fingerprint": options.fingerprint,
             "superblock": namespace.engine.storage.superblock.encode().hex(),
         }
-        self.commands: dict[bytes, Callable[[], Any]] = {
+        self.commands |= {
             b"status": lambda: status,
             b"stats": lambda: statistics(namespace),
             b"zones": lambda: zone_table(namespace),
             b"sync": namespace.sync,
         }
-        self._waiting: list[socket.socket] = []
-        self.listeners = [_listen(device_prefix(os.stat(options.device)))]
+        self._guests = guests
+        self._admitted.add(namespace.engine.storage.device.owner_uid)
+        if not self.listeners:
+            self._listen_for_device()
         if options.mountpoint:
             self.listeners.append(_listen(mount_prefix(options.mountpoint)))
 
+    @property
+    def refusal(self) -> bytes:
+        device = self._options.device
+        return _failure(InUseError(f"{device} has {MOST_CONNECTIONS} connections already"))
+
     async def serve(self, stream: trio.SocketStream) -> None:
-        with socket.socket(fileno=os.dup(stream.socket.fileno())) as connection:
-            if peer_uid(connection) not in (0, os.geteuid()):
-                await stream.send_all(_line(error="the service belongs to another user"))
+        if peer_uid(stream.socket) not in self._admitted:
+            message = f"the service of {self._options.device} belongs to another user"
+            await stream.send_all(_failure(DeviceError(message, errno.EACCES)))
+            return
+        while command := (await stream.receive_some(64)).strip():
+            if command == b"join":
+                await self._join(stream)
                 return
-            while command := (await stream.receive_some(64)).strip():
-                if command == b"await-stop":  # Answered twice: now, and by `close`.
-                    self._waiting.append(connection.dup())
-                    await stream.send_all(_line(result=None))
-                    return
-                await stream.send_all(await trio.to_thread.run_sync(self._answer, command))
+            if command in (b"await-stop", b"stop", b"stop-if-deserted"):
+                await self._await_stop(stream, command)
+                return
+            await stream.send_all(await trio.to_thread.run_sync(self._answer, command))
 
     def close(self, failure: BaseException | None) -> None:
         for listener in self.listeners:
             listener.close()
         for connection in self._waiting:
             with connection, suppress(OSError):
-                connection.sendall(_line(error=str(failure)) if failure else _line(result=None))
+                connection.sendall(_failure(Error(failure)) if failure else _line(result=None))
+
+    async def _join(self, stream: trio.SocketStream) -> None:
+        if self._guests:
+            await stream.send_all(_line(result=None))
+            await self._guests.serve(stream)
+            return
+        device, origin = self._options.device, self._options.origin
+        message = f"{device} is mounted in front of {origin}, so it has no keys; use its files"
+        await stream.send_all(_failure(UsageError(message)))
+
+    async def _await_stop(self, stream: trio.SocketStream, command: bytes) -> None:
+        """Answered now, with whether to wait, and then again by `close`."""
+        if command == b"stop-if-deserted" and not (self._guests and self._guests.is_deserted):
+            await stream.send_all(_line(result=False))
+            return
+        self._waiting.append(socket.socket(fileno=os.dup(stream.socket.fileno())))
+        await stream.send_all(_line(result=True))
+        if command != b"await-stop":
+            self._stop()
 
     def _answer(self, command: bytes) -> bytes:
         if command not in self.commands:
-            return _line(error="the running service is older, and does not know that command")
+            return _failure(Error("the running service is older, and does not know that command"))
         try:
             return _line(result=self.commands[command]())
         except Error as error:
-            return _line(error=str(error))
+            return _failure(error)
+
+    def _listen_for_device(self) -> None:
+        prefix = device_prefix(os.stat(self._options.device))
+        self.listeners.append(_listen(prefix + ON_DEMAND * self._options.on_demand))
 
 
 def _listen(prefix: str) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX)
     listener.bind(f"\0{prefix}{os.urandom(8).hex()}")
-    listener.listen()
+    listener.listen(MOST_CONNECTIONS)
     return listener
+
+
+def _failure(error: Error) -> bytes:
+    message, *kind = as_plain_data(error)
+    return _line(error=message, kind=kind)
 
 
 def _line(**reply: Any) -> bytes:

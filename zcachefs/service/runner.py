@@ -21,8 +21,10 @@ from zcachefs.errors import UsageError
 from zcachefs.service import notify
 from zcachefs.service.addresses import listening
 from zcachefs.service.connections import Handler, accept
-from zcachefs.service.control import Control
+from zcachefs.service.control import MOST_CONNECTIONS, Control
+from zcachefs.service.joining import taking_over
 from zcachefs.service.settings import ServiceOptions
+from zcachefs.shared.server import Server
 
 if TYPE_CHECKING:
     from zcachefs.fuse.filesystem import Filesystem
@@ -33,7 +35,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("zcachefs")
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-_MOST_CONNECTIONS = 64
+_MOST_SCRAPERS = 64
+_DESERTED_SECONDS = 1.0
 
 
 class Service:
@@ -92,15 +95,9 @@ class Service:
             self._origin = stack.enter_context(closing(origin))
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
-        existed = os.path.lexists(options.device)
-        run = replace(options.run, in_passes=tree is not None)
-        namespace = open_cache(options.device, options.wanted, run, takes_keys=not tree)
-        stack.enter_context(closing(namespace))
-        if not existed:
-            undo.callback(os.unlink, options.device)
-        self._control = Control(namespace, options)
-        for listener in self._control.listeners:
-            self._servers.append((listener, self._control.serve, _MOST_CONNECTIONS, b""))
+        self._control = Control(options, self._stop.set)
+        namespace = self._open(stack, undo, takes_keys=tree is None)
+        self._add_control(self._control, namespace, stack, takes_keys=tree is None)
         self._add_servers(namespace, listeners, stack)
         if options.mountpoint:
             from zcachefs.fuse.session import Session
@@ -108,6 +105,35 @@ class Service:
             filesystem = self._filesystem(namespace, tree, self._control)
             session = Session(filesystem, options.device, options.mountpoint, options.mount_options)
             self._session = stack.enter_context(closing(session))
+
+    def _open(self, stack: ExitStack, undo: ExitStack, *, takes_keys: bool) -> Namespace:
+        options = self._options
+        existed = os.path.lexists(options.device)
+        run = replace(options.run, in_passes=not takes_keys)
+        opening = partial(open_cache, options.device, options.wanted, run, takes_keys=takes_keys)
+        if options.on_demand:
+            namespace = opening()
+        else:
+            namespace = taking_over(options.device, opening, with_clients=True)
+        if not existed:
+            undo.callback(os.unlink, options.device)
+        return stack.enter_context(closing(namespace))
+
+    def _add_control(
+        self, control: Control, namespace: Namespace, stack: ExitStack, *, takes_keys: bool
+    ) -> None:
+        guests = stack.enter_context(closing(Server(namespace))) if takes_keys else None
+        control.attach(namespace, guests)
+        for listener in control.listeners:
+            self._servers.append((listener, control.serve, MOST_CONNECTIONS, control.refusal))
+        if guests:
+            self._chores.append(guests.run)
+        if guests and self._options.on_demand:
+            self._chores.append(partial(self._stop_once_deserted, guests))
+
+    async def _stop_once_deserted(self, guests: Server) -> None:
+        await guests.await_desertion(_DESERTED_SECONDS)
+        self._stop.set()
 
     def _filesystem(
         self, namespace: Namespace, tree: "Tree | None", control: Control
@@ -152,7 +178,7 @@ class Service:
         if listener := listeners.get("metrics"):
             from zcachefs.service.metrics import Metrics
 
-            self._servers.append((listener, Metrics(namespace).serve, _MOST_CONNECTIONS, b""))
+            self._servers.append((listener, Metrics(namespace).serve, _MOST_SCRAPERS, b""))
 
     async def _serve(self) -> None:
         stop = self._stop

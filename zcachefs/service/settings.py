@@ -22,6 +22,8 @@ class ServiceOptions:
     read_only: bool = False
     write_around: bool = False
     discard_cached: bool = False
+    on_demand: bool = field(default=False, repr=False)
+    """Started for `Cache(shared=True)`: it stops once deserted, or when another takes over."""
 
     @property
     def fingerprint(self) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from datetime import timedelta
 
 from zcachefs.errors import UsageError
 
@@ -34,11 +35,13 @@ def format_size(size_bytes: float) -> str:
     return f"{size_bytes:.2f}".rstrip("0").rstrip(".") + f" {unit}"
 
 
-def parse_duration(duration: float | str, what: str = "duration") -> float:
+def parse_duration(duration: float | str | timedelta, what: str = "duration") -> float:
     """Seconds from `90`, `1.5s`, `250ms`, `10m`, `2h`, `7d` or `1w`."""
     seconds = math.nan
     if isinstance(duration, int | float):
         seconds = duration
+    elif isinstance(duration, timedelta):
+        seconds = duration.total_seconds()
     elif found := re.fullmatch(rf"{_NUMBER}\s*([a-z]*)", str(duration).strip().lower()):
         seconds = float(found[1]) * _SECONDS.get(found[2], math.nan)
     if not 0 <= seconds < math.inf:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
@@ -99,11 +99,7 @@ def claim(
         if not force:
             with failing_as(f"cannot read {path}"):
                 _refuse_unless_blank(medium, zoned)
-        if medium.is_block_device and (size or 0) > medium.size_bytes:
-            raise UsageError(
-                f"size {format_size(size or 0)} is more than {path} has, "
-                f"{format_size(medium.size_bytes)}"
-            )
+        medium.refuse_more_than_it_has(size or 0)
         if zoned:
             geometry = zoned.choose_geometry(size, zone_size, zone_capacity)
         else:
@@ -119,6 +115,13 @@ def claim(
                 _erase_old_owner(medium, zoned, geometry)
         yield zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
         on_failure.pop_all()
+
+
+def cut_tail(path: str) -> None:
+    """Off an image that is longer than its cache."""
+    with closing(Medium(path)) as medium, failing_as(f"cannot shorten {path}"):
+        if not medium.is_block_device:
+            medium.resize(next(_superblocks(medium, None))[1].geometry.size_bytes)
 
 
 def _make_image(medium: Medium, size_bytes: int) -> None:

@@ -191,6 +191,9 @@ class Device(ABC):
     def regrow(self) -> None:  # noqa: B027
         """Give an image that has lost its tail its size again."""
 
+    def make_way_for(self, geometry: Geometry) -> None:  # noqa: B027
+        """So that it can be opened with that many zones, or raise. No zone is changed."""
+
     @abstractmethod
     def close(self) -> None:
         """Let go of the device and its lock, without flushing."""

@@ -1,6 +1,7 @@
 """Zones laid over a sparse file or an ordinary block device."""
 
-from zcachefs.errors import failing_as
+from zcachefs.errors import FormatError, failing_as
+from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry, Zone
 from zcachefs.zstorage.medium import Medium, MediumDevice
 
@@ -26,6 +27,15 @@ class EmulatedDevice(MediumDevice):
         with failing_as(f"cannot restore the size of {self.path}"):
             self._medium.resize(self.geometry.size_bytes)
         self.size_bytes = self.geometry.size_bytes
+
+    def make_way_for(self, geometry: Geometry) -> None:
+        self._medium.refuse_more_than_it_has(geometry.size_bytes)
+        if geometry.size_bytes > max(self._medium.size_bytes, self.geometry.size_bytes):
+            if self.size_bytes < self.geometry.size_bytes:  # Or recovery might not notice.
+                raise FormatError(f"{self.path} has lost its tail; open it once, then resize it")
+            with failing_as(f"cannot make {self.path} {format_size(geometry.size_bytes)}"):
+                self._medium.resize(geometry.size_bytes)
+                self._medium.flush()
 
     def _reset(self, zone: int, keep_bytes: int) -> None:
         size = self.geometry.zone_size

@@ -1,6 +1,7 @@
 """Choosing and checking the zones to lay over a medium that has none."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from zcachefs.errors import UsageError
 from zcachefs.text.units import GIB, KIB, MIB, format_size
@@ -41,6 +42,18 @@ def choose_geometry(size: int, zone_size: int | None, zone_capacity: int | None)
     geometry = Geometry(size // zone_size, zone_size, capacity)
     check_zone_count(geometry)
     return geometry
+
+
+def resized(geometry: Geometry, size: int) -> Geometry:
+    zone_size = geometry.zone_size
+    least, most = max(MIN_ZONES * zone_size, MIN_SIZE), MAX_ZONES * zone_size
+    if not least <= size <= most:
+        raise UsageError(
+            f"size {format_size(size)} is out of reach: this cache has zones of "
+            f"{format_size(zone_size)}, so it can be from {format_size(least)} to "
+            f"{format_size(most)}"
+        )
+    return replace(geometry, zone_count=size // zone_size)
 
 
 def check_zone_count(geometry: Geometry) -> None:

@@ -78,7 +78,7 @@ class Journal:
         self, zones: Zones, superblock: Superblock, sequence: Sequence, clock: Clock
     ) -> None:
         self._zones = zones
-        self._superblock = superblock
+        self.superblock = superblock
         self._sequence = sequence
         self._clock = clock
         self._log: LogWriter | None = None
@@ -137,7 +137,7 @@ class Journal:
 
     def resume(self, saved: SavedLog) -> None:
         """Take over the log found on the device; only after a clean stop can it be added to."""
-        self._log = LogWriter(self._zones, self._superblock.salt, saved.log_id, saved.chain)
+        self._log = LogWriter(self._zones, self.superblock.salt, saved.log_id, saved.chain)
         self._log.journal_bytes = saved.journal_bytes
         self._generation = saved.log_id >> 32
         if saved.stopped and not saved.repaired:
@@ -197,8 +197,8 @@ class Journal:
                 self._append(cut, Kind.JOURNAL)
         self._generation += 1
         log_id = self._generation << 32 | int.from_bytes(os.urandom(4))
-        [anchor] = set(self._superblock.anchors) - {self._anchor()}
-        self.successor = LogWriter.start(self._zones, self._superblock, anchor, log_id)
+        [anchor] = set(self.superblock.anchors) - {self._anchor()}
+        self.successor = LogWriter.start(self._zones, self.superblock, anchor, log_id)
 
     def add_to_checkpoint(self, buffer: bytearray) -> None:
         """Write a frame, and take its bytes from the buffer."""
@@ -234,14 +234,14 @@ class Journal:
 
     def abandon(self) -> None:
         """The last resort when entries cannot be made durable: the next start finds no log."""
-        for anchor in self._superblock.anchors:
+        for anchor in self.superblock.anchors:
             with suppress(DeviceError):
                 self._zones.reset(anchor, keep_bytes=PAGE_BYTES)  # Even if writes fail.
                 self._void(anchor)
 
     def _anchor(self) -> int:
         """A new cache's log goes in the second, so that its first page is what is written last."""
-        return self._log.chain[0] if self._log else self._superblock.anchors[0]
+        return self._log.chain[0] if self._log else self.superblock.anchors[0]
 
     def _take(self) -> tuple[list[tuple[int, bytes]], bytes]:
         self._taken_unsaved |= self.pending.size_bytes > 0
@@ -298,7 +298,7 @@ class Journal:
 
     def _void(self, anchor: int) -> None:
         """Leave only a superblock, so that damage to the log in force cannot revive this one."""
-        void = LogWriter.start(self._zones, self._superblock, anchor, 1)
+        void = LogWriter.start(self._zones, self.superblock, anchor, 1)
         self._zones.flush()  # So that a void frame vouches for the superblock before it.
         void.append(Kind.VOID, b"", "checkpoint")
         self._zones.device.finish(anchor)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error, failing_as
 from zcachefs.syscalls.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
+from zcachefs.text.units import format_size
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
 from zcachefs.zstorage.drive import SECTOR_BYTES
@@ -110,6 +111,13 @@ class Medium:
 
     def resize(self, size_bytes: int) -> None:
         os.ftruncate(self.fd, size_bytes)
+
+    def refuse_more_than_it_has(self, size_bytes: int) -> None:
+        if self.is_block_device and size_bytes > self.size_bytes:
+            raise UsageError(
+                f"size {format_size(size_bytes)} is more than {self.path} has, "
+                f"{format_size(self.size_bytes)}"
+            )
 
     def free_bytes(self) -> int | None:
         """On a file's file system, for this user."""

@@ -32,7 +32,7 @@ def snapshot(storage: ZStorage) -> Section:
         "next_region": storage.new_region_id(),
         "tick": storage.tick,
         "streams": streams,
-        "failed": sorted(storage.zones.failed),
+        "failed": sorted(zone for zone in storage.zones.failed if zone < storage.zones.end),
         "empty": [zone for zone in storage.zones.empty if not storage.zones.space.held_in(zone)],
         "follows": 0 if storage.journal.broken else storage.journal.log_id,
     }

@@ -133,12 +133,23 @@ class ZonedDevice(MediumDevice):
         reports = whole.reports[: geometry.zone_count]
         zones = [_zone(report, geometry.zone_capacity) for report in reports]
         super().__init__(whole.medium, geometry, zones)
+        self._whole = whole
         self._drive = whole.drive
         self._with_unused_tail = {
             number
             for number, (zone, report) in enumerate(zip(zones, reports, strict=True))
             if not zone.emulated and zone.capacity < report.capacity
         }
+
+    def make_way_for(self, geometry: Geometry) -> None:
+        self._medium.refuse_more_than_it_has(geometry.size_bytes)
+        self._whole.choose_geometry(geometry.size_bytes, None, None)  # Enough may not be usable.
+        gained = self._whole.reports[self.geometry.zone_count : geometry.zone_count]
+        if written := sum(report.state in _WRITTEN for report in gained):
+            raise FormatError(
+                f"{self.path} holds other data, in {written} of the zones beyond the cache's end; "
+                "`zbd reset` destroys it"
+            )
 
     def _write(self, position: int, data: Bytes) -> None:
         self._medium.write(position, data)

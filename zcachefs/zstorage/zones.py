@@ -53,6 +53,8 @@ class Zones:
         self.whole_zone_count = len(usable)
         self.capacity, self.data_zone_count = self.whole_capacity, self.whole_zone_count
         """What data may use of those. On a full disk it fills a few zones, and only in part."""
+        self.end = len(self.groups)
+        """Zones from this one on retire as they become empty."""
         self.turn = Turn()
         self.space = Space(device)
         self.anchor_bytes = 0
@@ -150,6 +152,22 @@ class Zones:
             count = min(max(limit // capacity, 1), count)
         self.capacity, self.data_zone_count = capacity, count
 
+    def size_for(self, zone_count: int) -> None:
+        """Count only the first zones, though all are still used."""
+        groups = self.groups[:zone_count]
+        self.whole_zone_count = len(groups) - groups.count(Group.RETIRED) - len(self.anchors)
+        self.fit()
+
+    def prefer_low(self) -> None:
+        self.empty = deque(sorted(self.empty))
+
+    def retire_from(self, zone_count: int) -> None:
+        self.end = zone_count
+        self.keep_spare(0)
+        for zone in [zone for zone in self.empty if zone >= zone_count]:
+            self.empty.remove(zone)
+            self.groups[zone] = Group.RETIRED
+
     def flush(self) -> None:
         with self.turn.lent():
             self.device.flush()
@@ -207,7 +225,7 @@ class Zones:
                 self.device.flush()  # Raises if the fault is the device's and not this zone's.
                 log.warning("%s; retiring the zone", error)
                 self.failed.add(zone)
-        if zone in self.failed:
+        if zone in self.failed or zone >= self.end:
             self.groups[zone] = Group.RETIRED
         else:
             self.mark_empty(zone)

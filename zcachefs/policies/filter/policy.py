@@ -18,4 +18,5 @@ POLICY = Policy(
     ),
     small_store=FilterStore,
     interleaves=True,
+    resizes=True,
 )

@@ -50,10 +50,16 @@ class FilterStore(BufferedStore):
         return must_journal
 
     def flush(self, *, stop: bool) -> None:
-        """At a stop the tier goes into the snapshot, as far as a full disk has room for it."""
+        """At a stop the tier goes into the snapshot, as far as a smaller cache has room for it.
+
+        After a resize the rest is written as segments, for which a full disk has no room either.
+        """
         is_short = stop and self._storage.capacity_bytes < self._whole_bytes
         while is_short and len(self._batches) > self._batch_count:
-            self._work()
+            if self._storage.zones.space.limit_bytes is None:
+                self._write_early()
+            else:
+                self._work()
 
     def reserve_bytes(self) -> int:
         return max(self._batch_bytes, 64 * KIB)

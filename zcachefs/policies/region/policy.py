@@ -77,4 +77,5 @@ POLICY = Policy(
     ),
     check=_check,
     variants=({}, {"eviction": "lru", "zdrop": "off", "op": "20%"}),
+    resizes=True,
 )

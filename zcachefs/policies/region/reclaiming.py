@@ -31,14 +31,14 @@ class Reclaiming:
     placement: Placement
     eviction: Eviction
 
-    def reclaim(self, region: Region) -> Verdict:
+    def reclaim(self, region: Region, keeps_all: bool = False) -> Verdict:
         usage = self.index.usages.get(region.id)
         if usage is None or not usage.live_bytes:
             return Verdict.DROP
-        if self.eviction.must_move(region):
+        if self.eviction.must_move(region) and not keeps_all:
             return Verdict.MOVE
         with suppress(NoSpaceError):  # With no zone to rescue to, making one comes first.
-            if wanted := self.eviction.to_rescue(region):
+            if wanted := everything if keeps_all else self.eviction.to_rescue(region):
                 found = records_in(
                     self.env, region, wanted=None if wanted is everything else wanted
                 )

@@ -144,9 +144,17 @@ class RegionStore:
         """The chunks stay if their manifest is stored under the key of `head`."""
         self.index.pin(ids, -1)
         if head is not None and self.index.is_chunked(head.space, head.key_hash):
+            self._wholes.spared.difference_update(ids)
             self.index.follow(ids, head.space, head.key_hash, self._env.now_ms)
         else:
             self.free(ids)
+
+    def give_back(self, ids: Collection[int], head: Record | None) -> None:
+        """Unpin for a mere reader: only those go that were freed meanwhile."""
+        self.index.pin(ids, -1)
+        self.free(self._wholes.spared.intersection(ids))
+        if head is not None:
+            self.index.follow(ids, head.space, head.key_hash, self._env.now_ms)
 
     def free(self, ids: Iterable[int]) -> None:
         """Those that an open file still pins are left for it to free."""
@@ -168,14 +176,14 @@ class RegionStore:
     def work(self) -> None:
         if self.placement.has_work():
             self.placement.write_one()
-            self._evict_top_down()
+            self.evict_top_down()
         if self._upkeep.has_work():  # Along with writing, or a steady writer would starve it.
             self._upkeep.work()
 
     def flush(self, *, stop: bool) -> None:
         self.placement.write_all(collects=not stop)
         if not stop and self._storage.journal.unflushed:
-            self._evict_top_down()
+            self.evict_top_down()
 
     def reserve_bytes(self) -> int:
         return self.placement.reserve_bytes()
@@ -190,6 +198,14 @@ class RegionStore:
 
     def reclaim(self, region: Region) -> Verdict:
         return self._reclaiming.reclaim(region)
+
+    def compact(self, region: Region) -> Verdict:
+        """As `reclaim`, but all that is live is written again."""
+        return self._reclaiming.reclaim(region, True)
+
+    def evict_top_down(self) -> None:
+        if self._eviction.moves_regions:
+            self._reclaiming.evict_top_down(self._regions())
 
     def evict(self, region: Region) -> bool:
         """As it is, since nothing can be written. False if an open file has a part in it."""
@@ -250,7 +266,3 @@ class RegionStore:
 
     def _regions(self) -> list[Region]:
         return [each for each in self._storage.zmap.regions() if each.owner == self._env.owner]
-
-    def _evict_top_down(self) -> None:
-        if self._eviction.moves_regions:
-            self._reclaiming.evict_top_down(self._regions())

@@ -34,6 +34,8 @@ class Wholes:
         self.residents = Residents()
         self.open_inodes: set[int] = set()
         """Neither they nor their links are evicted."""
+        self.spared: set[int] = set()
+        """Chunks that would have been freed but for a pin."""
 
     def adopt(self, head: Record, *, written: bool) -> None:
         """A long new value's fair time starts, for all of it, when its manifest is `written`."""
@@ -52,14 +54,14 @@ class Wholes:
 
     def free(self, ids: Iterable[int]) -> list[int]:
         """Those that an open file pins are left for it to free. Returns the others."""
-        index = self._index
-        freed = [
-            each
-            for each in ids
-            if not (index.is_pinned(CHUNK_SPACE, each) or each in self.open_inodes)
-        ]
-        for part_id in freed:
-            index.remove(CHUNK_SPACE, part_id)
+        index, freed = self._index, []
+        for part_id in ids:
+            if index.is_pinned(CHUNK_SPACE, part_id):
+                self.spared.add(part_id)
+            elif part_id not in self.open_inodes:
+                self.spared.discard(part_id)
+                index.remove(CHUNK_SPACE, part_id)
+                freed.append(part_id)
         return freed
 
     def is_open(self, head: Record) -> bool:

@@ -20,4 +20,5 @@ POLICY = Policy(
     variants=({}, {"layout": "sets"}),
     write_zones=2,
     interleaves=True,
+    resizes=True,
 )

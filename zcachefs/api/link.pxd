@@ -1,0 +1,26 @@
+# Types for compiling link.py, which lies on the path of every request.
+
+cimport cython
+
+
+cdef class Connection:
+    cdef object _socket, _send, _receive, _pack, _unpacker, __weakref__
+    cdef readonly object pid
+    cdef readonly bint is_in_step
+
+    @cython.locals(reply=tuple)
+    cpdef ask(self, tuple request)
+
+
+cdef class Link:
+    cdef readonly object device
+    cdef object _arguments
+    cdef list _idle
+    cdef bint _is_closed
+
+    @cython.locals(connection=Connection)
+    cpdef ask(self, tuple request)
+
+    @cython.locals(connection=Connection)
+    cpdef Connection take(self)
+    cpdef put_back(self, Connection connection)

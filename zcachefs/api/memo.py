@@ -1,0 +1,200 @@
+"""`memoize`: each function's pickled results, in a directory of its own."""
+
+import functools
+import hashlib
+import inspect
+import io
+import logging
+import os
+import pickle
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from types import CodeType
+from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast, overload
+
+from zcachefs.api.directory import TTL, Directory
+from zcachefs.api.pickles import MISS, dumped, loaded
+from zcachefs.errors import DeviceError, UsageError
+from zcachefs.limits import MAX_NAME_BYTES
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result", covariant=True)
+
+log = logging.getLogger("zcachefs")
+
+FOLDER = ".memoized"
+"""Out of the root directory, which memcached's clients can write to."""
+_PROTOCOL = 4
+_MAIN = "__main__", "__mp_main__"
+_CONSTANTS = type(None), bool, int, float, complex, str, bytes
+
+
+class Memoized(Protocol[Parameters, Result]):
+    def __call__(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result: ...
+
+    @overload
+    def __get__(self, instance: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, instance: object, owner: type) -> "Memoized[..., Result]": ...
+
+    def cache_delete(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> bool:
+        """Forget the result for those arguments."""
+
+    def cache_clear(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Decorator:
+    directory: Directory
+    ttl: TTL
+    name: str | None
+
+    def __call__(self, function: Callable[Parameters, Result]) -> Memoized[Parameters, Result]:
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise TypeError("a generator cannot be memoized; have the function return a list")
+        name = _name_of(function) if self.name is None else self.name
+        results = _Results(self.directory.directory(f"{FOLDER}/{_file_name(name)}"), function, name)
+
+        def plain(*args: Any, **kwargs: Any) -> Any:
+            key = results.key(args, kwargs)
+            if (result := results.load(key)) is MISS:
+                results.store(key, result := function(*args, **kwargs), self.ttl)
+            return result
+
+        async def awaited(*args: Any, **kwargs: Any) -> Any:
+            key = results.key(args, kwargs)
+            if (result := await _off_the_loop(results.load, key)) is MISS:
+                result = await cast(Awaitable[Any], function(*args, **kwargs))
+                await _off_the_loop(results.store, key, result, self.ttl)
+            return result
+
+        wrapper: Any = functools.wraps(function)(
+            awaited if inspect.iscoroutinefunction(function) else plain
+        )
+        wrapper.cache_clear = results.directory.clear
+        wrapper.cache_delete = lambda *args, **kwargs: results.directory.delete(
+            results.key(args, kwargs)
+        )
+        return cast(Memoized[Parameters, Result], wrapper)
+
+
+class _Results:
+    def __init__(self, directory: Directory, function: Callable[..., Any], name: str) -> None:
+        self.directory = directory
+        self._name = name
+        self._owner = function.__self__ if inspect.ismethod(function) else None
+        self._variant = _digest(_variant_of(function))
+        self._has_warned = False
+        try:
+            self._signature: inspect.Signature | None = inspect.signature(
+                function, follow_wrapped=False
+            )
+        except ValueError:  # Some that are written in C have none.
+            self._signature = None
+
+    def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+        arguments: object = args, kwargs
+        if self._signature:
+            bound = self._signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            arguments = list(bound.arguments.values())
+        try:
+            return _digest((self._variant, self._owner, arguments)).hex()
+        except Exception as error:
+            raise TypeError(f"the arguments of {self._name} cannot be pickled: {error}") from None
+
+    def load(self, key: str) -> object:
+        return loaded(self.directory.get(key))
+
+    def store(self, key: str, result: object, ttl: TTL) -> None:
+        """A result that there is no room for is not worth failing the call."""
+        try:
+            data = dumped(result)
+        except Exception as error:
+            raise TypeError(f"the result of {self._name} cannot be pickled: {error}") from None
+        try:
+            self.directory.set(key, data, ttl)
+        except DeviceError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                log.warning("a result of %s was not kept: %s", self._name, error)
+
+
+class _Canonical(pickle.Pickler):
+    """Its output depends on neither the seed of hashes, nor on which objects are identical."""
+
+    def persistent_id(self, value: Any) -> object:
+        if isinstance(value, set | frozenset):
+            return _digest(type(value)), *sorted(map(_digest, value))
+        if type(value) is dict:
+            return b"dict", *sorted(map(_digest, value.items()))
+        is_named = isinstance(value, type) or inspect.isfunction(value)
+        if is_named and value.__module__ in _MAIN and "<" not in value.__qualname__:
+            return _name_of(value)
+        return None
+
+
+def _digest(value: object) -> bytes:
+    pickler = _Canonical(output := io.BytesIO(), _PROTOCOL)
+    pickler.fast = True
+    pickler.dump(value)
+    return hashlib.blake2b(output.getbuffer(), digest_size=16).digest()
+
+
+def _name_of(function: Any) -> str:
+    """A script is called what importing it would call it."""
+    if not hasattr(function, "__qualname__"):
+        raise UsageError(f"{function!r} has no name; give memoize one, as name=")
+    module = function.__module__
+    if module in _MAIN:
+        main = sys.modules.get(module)
+        spec, path = getattr(main, "__spec__", None), getattr(main, "__file__", _MAIN[0])
+        module = spec.name if spec else os.path.splitext(os.path.basename(path))[0]
+    return f"{module}.{function.__qualname__}"
+
+
+def _file_name(name: str) -> str:
+    encoded = name.encode(errors="backslashreplace")
+    if name.isprintable() and name.strip(".") and "/" not in name and len(encoded) < MAX_NAME_BYTES:
+        return name
+    return _digest(encoded).hex()
+
+
+def _variant_of(function: Any) -> object:
+    """Tells apart functions of one name: lambdas by their code, closures by their constants."""
+    if isinstance(function, functools.partial):
+        return function.args, function.keywords, _variant_of(function.func)
+    captured = []
+    for cell in getattr(function, "__closure__", None) or ():
+        with suppress(ValueError):  # It is yet to be set.
+            captured.append(cell.cell_contents if _is_constant(cell.cell_contents) else None)
+    is_lambda = getattr(function, "__name__", "") == "<lambda>"
+    wrapped = getattr(function, "__wrapped__", None)
+    return is_lambda and _outline(function.__code__), captured, wrapped and _variant_of(wrapped)
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple | frozenset):
+        return type(value) in (tuple, frozenset) and all(map(_is_constant, value))
+    return type(value) in _CONSTANTS
+
+
+def _outline(code: CodeType) -> object:
+    constants = [_outline(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    return code.co_code, code.co_names, constants
+
+
+async def _off_the_loop(function: Callable[..., Any], *arguments: object) -> Any:
+    """A call may wait for the device or the service."""
+    if asyncio := sys.modules.get("asyncio"):
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            pass
+        else:
+            return await loop.run_in_executor(None, function, *arguments)
+    if (trio := sys.modules.get("trio")) and trio.lowlevel.in_trio_task():
+        return await trio.to_thread.run_sync(function, *arguments)
+    return function(*arguments)

@@ -1,0 +1,55 @@
+"""What the commands on keys have in common. They join the cache as `shared=True` does."""
+
+import os
+from argparse import ArgumentParser
+
+from zcachefs.api.cache import DEFAULTS
+from zcachefs.api.directory import Directory, path_of
+from zcachefs.api.remote import Remote, open_remote
+from zcachefs.cli import target
+from zcachefs.errors import UsageError
+from zcachefs.limits import MAX_NAME_BYTES
+
+Place = tuple[Directory, bytes]
+
+
+def add_key(parser: ArgumentParser) -> None:
+    target.add_target(parser)
+    parser.add_argument("key", metavar="KEY", help="a name, or a path such as a/b/name")
+
+
+def add_directory(parser: ArgumentParser) -> None:
+    target.add_target(parser)
+    parser.add_argument("directory", metavar="DIRECTORY", nargs="?", default="", help="like a/b")
+
+
+def places(path: str, key: str) -> list[Place]:
+    """Where that key may be: whole, as Python or memcached stores one with slashes; or as a path.
+
+    The last is where it is written.
+    """
+    top, whole = _joined(path), os.fsencode(key)
+    *parents, name = names = whole.split(b"/")
+    if not parents or any(each in (b"", b".", b"..") for each in names):
+        return [(Directory(top), whole)]
+    as_path = Directory(top.at(path_of(b"/".join(parents)))), name
+    return [(Directory(top), whole), as_path] if len(whole) <= MAX_NAME_BYTES else [as_path]
+
+
+def existing(path: str, directory: str) -> Remote:
+    below = path_of("" if directory == "." else directory)
+    remote = _joined(path).at(below)
+    if remote.run("subdirectories") is None:
+        raise UsageError(f"{path} has no directory {directory!r}")
+    return remote
+
+
+def _joined(path: str) -> Remote:
+    """Unlike `Cache`, it makes none."""
+    try:
+        is_blank = os.stat(path).st_size == 0 and os.path.isfile(path)
+    except FileNotFoundError:
+        is_blank = True
+    if is_blank:
+        raise UsageError(f"there is no cache at {path}; `zcachefs format` makes one")
+    return open_remote(path, DEFAULTS)

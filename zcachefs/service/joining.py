@@ -1,0 +1,120 @@
+"""Joins a cache's service, starting one if need be; and has such a service make way."""
+
+import json
+import os
+import socket
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from zcachefs.errors import DeviceError, Error, InUseError, failing_as, from_plain_data
+from zcachefs.service.client import Client, ServiceGone
+
+Result = TypeVar("Result")
+
+_MOST_FAILED_STARTS = 3
+"""The device may be in use only for a moment, or by a service that has yet to listen."""
+_LOOK_SECONDS = 0.02
+_PATIENCE_SECONDS = 10
+"""With another process's start."""
+_NOT_OURS = "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"
+"""Or the service would tell systemd that its client's unit is stopping."""
+
+
+def join(device: str, arguments: Mapping[str, Any]) -> socket.socket:
+    """A connection to the front for other processes. `arguments` are those of `Cache`."""
+    failures, started = 0, time.monotonic()
+    with failing_as(f"cannot reach the service of {device}"):
+        while not (connection := _joined(device)):
+            with _turn_to_start(device) as is_ours:
+                if not is_ours and time.monotonic() - started < _PATIENCE_SECONDS:
+                    time.sleep(_LOOK_SECONDS)
+                elif connection := _joined(device):
+                    break
+                elif failure := _start(device, arguments):
+                    if connection := _joined(device):
+                        break
+                    if (failures := failures + 1) == _MOST_FAILED_STARTS:
+                        raise failure
+    return connection
+
+
+def dismiss(device: str, *, with_clients: bool = False) -> bool:
+    """Stop a service that was started on demand, and wait. False if there is none, or it stays.
+
+    Its clients, if any, go on with whichever service has the device next.
+    """
+    client = Client.of_device(device, on_demand=True)
+    if client is None:
+        return False
+    with client, suppress(ServiceGone):
+        if not client.ask("stop" if with_clients else "stop-if-deserted"):
+            return False
+        client.receive()
+    return True
+
+
+def taking_over(device: str, opening: Callable[[], Result], with_clients: bool = False) -> Result:
+    """Call that, and again if such a service was in the way."""
+    with suppress(InUseError):
+        return opening()
+    while dismiss(device, with_clients=with_clients):
+        with suppress(InUseError):
+            return opening()
+    return opening()
+
+
+def _joined(device: str) -> socket.socket | None:
+    while client := Client.of_device(device):
+        with client, suppress(ServiceGone):
+            client.ask("join")
+            return client.detach()
+    return None
+
+
+@contextmanager
+def _turn_to_start(device: str) -> Iterator[bool]:
+    """It only spares a crowd the cost of a start each: the device's lock admits one anyway."""
+    with socket.socket(socket.AF_UNIX) as token:
+        try:
+            token.bind(f"\0zcachefs/starting/{zlib.crc32(os.fsencode(device))}")
+        except OSError:
+            yield False
+        else:
+            yield True
+
+
+def _start(device: str, arguments: Mapping[str, Any]) -> Error | None:
+    """Returns a failure that may pass, and raises any other."""
+    import subprocess
+
+    environment = {name: value for name, value in os.environ.items() if name not in _NOT_OURS}
+    environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+    result = subprocess.run(
+        [_python(), "-Pm", "zcachefs.service.on_demand", device, json.dumps(arguments)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env=environment,
+        start_new_session=True,
+    )
+    if result.stdout.endswith(b"]\n"):
+        error = from_plain_data(*json.loads(result.stdout.splitlines()[-1]))
+        if isinstance(error, InUseError):
+            return InUseError(f"{error}, which does not share it; it needs shared=True too")
+        if type(error) is not Error:
+            raise error
+        return error
+    if result.returncode:
+        *_, reason = b"it was killed", *result.stderr.splitlines()
+        return DeviceError(f"cannot start the service of {device}: {os.fsdecode(reason)}")
+    return None
+
+
+def _python() -> str:
+    """Under uWSGI or mod_wsgi, `sys.executable` is the web server."""
+    if os.path.basename(sys.executable).startswith("python"):
+        return sys.executable
+    return os.path.join(sys.exec_prefix, "bin", "python{}.{}".format(*sys.version_info))

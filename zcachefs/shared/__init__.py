@@ -1,0 +1,1 @@
+"""The front for other processes' `Cache(shared=True)`. `wire` describes its protocol."""
