@@ -66,9 +66,10 @@ def variant(request):
 
 @pytest.fixture(autouse=True)
 def runtime_directory(tmp_path_factory, monkeypatch):
-    """So that caches which are killed leave nothing in the machine's."""
+    """So that caches which are killed leave nothing in the machine's, nor daemons their logs."""
     directory = tmp_path_factory.mktemp("run")
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(directory))
+    monkeypatch.setenv("XDG_STATE_HOME", str(directory))
     return directory
 
 

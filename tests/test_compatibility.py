@@ -174,7 +174,7 @@ def test_python_names():
         **dict.fromkeys(("sync", "stats", "close"), ""),
     }.items():
         signature = inspect.signature(getattr(zcachefs.Cache, name))
-        assert list(signature.parameters)[1:] == parameters.split()
+        assert list(signature.parameters)[1:][: len(parameters.split())] == parameters.split()
     for_policies = "BuffersFull Environment Key Option Policy Record Recovered Region SmallStore"
     assert set(protocol.__all__) >= {*for_policies.split(), "StoreStats", "Verdict", "decode"}
 

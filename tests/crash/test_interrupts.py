@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
+from contextlib import suppress
 from random import Random
 
 import pytest
@@ -97,6 +99,15 @@ def test_no_python_runs_on_the_caller_s_thread_while_it_changes_the_cache(tmp_pa
                     size = random.choice([*SIZES[:4] * 10, SIZES[4]])
                     cache.set(name, bytes(size), random.choice([None, None, 0.01, 100]))
             cache.directory("a").set("key", b"value")
+            cache.set_many({"n": b"1", "brief": b"1"}, 0.001)
+            for name in ("n", "brief", "absent"):
+                cache.add(name, b"1"), cache.touch(name), cache.incr(name, default=0)
+                cache.pop(name, name in cache)
+            with cache.open("large", "wb") as file:
+                file.write(bytes(400_000))
+            with suppress(KeyError), cache.open("large") as file:
+                file.read()
+            cache.directory("a").clear()
             cache.sync()
             resets = cache.stats()["zone_resets"]
         finally:
@@ -104,6 +115,27 @@ def test_no_python_runs_on_the_caller_s_thread_while_it_changes_the_cache(tmp_pa
             gc.enable()
     assert offenders == set()
     assert resets > 0
+
+
+def test_an_interrupt_at_every_point_of_a_stream_pins_nothing_and_tears_nothing(tmp_path):
+    old, new = value_of("old", 600_000), value_of("new", 600_000)
+
+    def write():
+        with cache.open("key", "wb") as file:
+            file.write(new)
+
+    def read():
+        with cache.open("key") as file:
+            assert file.read() == new
+
+    with opened(tmp_path / "c.img", REGION) as cache, warnings.catch_warnings(action="ignore"):
+        cache["key"] = old
+        for _ in Interrupter().everywhere(write):
+            assert cache["key"] in (old, new)
+        assert len(list(Interrupter().everywhere(read))) > 10
+        del cache["key"]
+        gc.collect()
+        assert cache.stats()["live_bytes"] == 0
 
 
 STORM = """

@@ -109,8 +109,9 @@ class Link:
             connection = self._idle.pop()  # Compiled, no other thread comes between the two.
             if connection.is_in_step and connection.pid == os.getpid():
                 return connection
+        connection = Connection(joining.join(self.device, self._arguments))
         _joined_devices.add(self.device)
-        return Connection(joining.join(self.device, self._arguments))
+        return connection
 
     def put_back(self, connection: Connection) -> None:
         if connection.is_in_step and not self._is_closed:
@@ -142,7 +143,7 @@ def _leave() -> None:
         try:
             joining.dismiss(device)
         except (Error, OSError) as error:
-            logging.getLogger("zcachefs").debug("%s", error)
+            logging.getLogger("zcachefs").error("%s", error)
 
 
 atexit.register(_leave)

@@ -5,6 +5,7 @@ thread a change runs only in compiled code, this module included, and all else g
 own threads: see `zcachefs.concurrency.blocking`.
 """
 
+import errno
 import gc
 import sys
 from collections.abc import Callable, Mapping
@@ -20,12 +21,13 @@ from zcachefs.cache.settings import settings_of
 from zcachefs.cache.streams import Draft, Snapshot
 from zcachefs.concurrency import blocking
 from zcachefs.concurrency.threads import on_our_thread, one_off
-from zcachefs.errors import InUseError
+from zcachefs.errors import DeviceError, InUseError
 from zcachefs.service.joining import taking_over
 
 _NO_PYTHON = blocking.NO_PYTHON
 """Compiled, a C constant."""
 _PATIENCE_SECONDS = 10
+_HINT = "for a cache that is mounted, or that several processes use, pass shared=True"
 
 
 def open_local(path: str, arguments: Mapping[str, Any]) -> "Local":
@@ -46,8 +48,11 @@ def _open(path: str, opening: Callable[[], Namespace]) -> Namespace:
         exits.await_dropped()
         return opening()
     except InUseError as error:
-        hint = "to use a cache from several processes, or while it is mounted, pass shared=True"
-        raise InUseError(f"{error}; {hint}") from None
+        raise InUseError(f"{error} ({_HINT})") from None
+    except DeviceError as error:
+        if error.errno == errno.EISDIR:
+            raise DeviceError(f"{error} ({_HINT})", error.errno) from None
+        raise
 
 
 def _run_anywhere(namespace: Namespace, job: Callable[[], None]) -> None:

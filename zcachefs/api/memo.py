@@ -84,7 +84,8 @@ class _Results:
     def __init__(self, directory: Directory, function: Callable[..., Any], name: str) -> None:
         self.directory = directory
         self._name = name
-        self._owner = function.__self__ if inspect.ismethod(function) else None
+        owner = getattr(function, "__self__", None)
+        self._owner = None if inspect.ismodule(owner) else owner
         self._variant = _digest(_variant_of(function))
         self._has_warned = False
         try:
@@ -95,11 +96,16 @@ class _Results:
             self._signature = None
 
     def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+        """A default that is no constant, such as a lambda or a logger, is left out."""
         arguments: object = args, kwargs
         if self._signature:
             bound = self._signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            arguments = list(bound.arguments.values())
+            parameters = self._signature.parameters
+            arguments = [
+                () if value is parameters[name].default and not _is_constant(value) else (value,)
+                for name, value in bound.arguments.items()
+            ]
         try:
             return _digest((self._variant, self._owner, arguments)).hex()
         except Exception as error:
@@ -147,7 +153,7 @@ def _name_of(function: Any) -> str:
     """A script is called what importing it would call it."""
     if not hasattr(function, "__qualname__"):
         raise UsageError(f"{function!r} has no name; give memoize one, as name=")
-    module = function.__module__
+    module = getattr(function, "__module__", None)
     if module in _MAIN:
         main = sys.modules.get(module)
         spec, path = getattr(main, "__spec__", None), getattr(main, "__file__", _MAIN[0])

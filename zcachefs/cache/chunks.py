@@ -6,6 +6,7 @@ place ends in zeros.
 """
 
 import errno
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import accumulate
 
@@ -32,6 +33,8 @@ class Chunks:
         """Values up to this size need no chunks."""
         self._fetching: Fetching = engine.large.fetching
         self.ahead = ReadAhead(self._fetching)
+        self._readers = Counter[bytes]()
+        """By manifest."""
         zones = engine.storage.zones
         kept_zones = engine.scheduler.whole_watermarks().high
         usable_bytes = (zones.whole_zone_count - kept_zones) * zones.whole_capacity
@@ -116,11 +119,22 @@ class Chunks:
         with self._engine.lock:
             self._store.unpin(ids, head)
 
-    def give_back(self, ids: Collection[int], head: Record) -> None:
-        """As `unpin`, for a reader that does not own them. Needs the mutex."""
-        current = self._store.peek(head.space, head.key_hash, head.name)
+    def pin_to_read(self, head: Record) -> bool:
+        """As `pin` of a manifest's chunks. Its readers share one pin, since a chunk counts few."""
         with self._engine.lock:
-            self._store.give_back(ids, head if current and current.value == head.value else None)
+            if is_pinned := head.value in self._readers or self.pin(manifests.ids_of(head)):
+                self._readers[head.value] += 1
+        return is_pinned
+
+    def give_back(self, head: Record) -> None:
+        """As `unpin`, for a reader, who does not own them. Needs the mutex."""
+        current = self._store.peek(head.space, head.key_hash, head.name)
+        is_current = current is not None and current.value == head.value
+        with self._engine.lock:
+            self._readers[head.value] -= 1
+            if not self._readers[head.value]:
+                del self._readers[head.value]
+                self._store.give_back(manifests.ids_of(head), head if is_current else None)
 
     def free(self, ids: Iterable[int]) -> None:
         """Those that an open file still pins are left for it to free."""

@@ -19,16 +19,16 @@ from zcachefs.policies.region.manifests import ids_of, value_bytes
 class Snapshot:
     """A chunked value as it was. Its chunks are pinned until `close`."""
 
-    def __init__(self, cache: Namespace, head: Record, ids: "array[int]") -> None:
-        self._cache, self._head, self._ids = cache, head, ids
-        self.size_bytes = value_bytes(head)
-        self._contents = Contents(cache.chunks, cache.file_budget, head, self.size_bytes, ids)
+    def __init__(self, cache: Namespace, head: Record) -> None:
+        self._cache = cache
+        self._head: Record | None = head
+        self.size_bytes = size_bytes = value_bytes(head)
+        self._contents = Contents(cache.chunks, cache.file_budget, head, size_bytes, ids_of(head))
 
     @classmethod
     def of(cls, cache: Namespace, head: Record) -> "Snapshot | None":
         """None if it has lost a part since its manifest was read."""
-        ids = ids_of(head)
-        return cls(cache, head, ids) if cache.chunks.pin(ids) else None
+        return cls(cache, head) if cache.chunks.pin_to_read(head) else None
 
     def read(self, offset: int, length: int) -> bytes:
         self._cache.engine.require_open()
@@ -36,10 +36,10 @@ class Snapshot:
 
     def close(self) -> None:
         blocking.about_to_block()
-        ids, self._ids = self._ids, array("Q")
-        if ids and not self._cache.engine.closed_because:
+        head, self._head = self._head, None
+        if head and not self._cache.engine.closed_because:
             with self._cache.mutex:
-                self._cache.chunks.give_back(ids, self._head)
+                self._cache.chunks.give_back(head)
 
 
 class Draft:

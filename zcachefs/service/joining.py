@@ -51,7 +51,10 @@ def dismiss(device: str, *, with_clients: bool = False) -> bool:
     if client is None:
         return False
     with client, suppress(ServiceGone):
-        if not client.ask("stop" if with_clients else "stop-if-deserted"):
+        try:
+            if not client.ask("stop" if with_clients else "stop-if-deserted"):
+                return False
+        except DeviceError:  # It is another user's.
             return False
         client.receive()
     return True
@@ -103,7 +106,7 @@ def _start(device: str, arguments: Mapping[str, Any]) -> Error | None:
     if result.stdout.endswith(b"]\n"):
         error = from_plain_data(*json.loads(result.stdout.splitlines()[-1]))
         if isinstance(error, InUseError):
-            return InUseError(f"{error}, which does not share it; it needs shared=True too")
+            return InUseError(f"{error} (a program shares its cache only with shared=True)")
         if type(error) is not Error:
             raise error
         return error

@@ -14,6 +14,7 @@ from tests.zstorage.media import claim, stamp
 from tests.zstorage.test_device import PAGE, Conformance
 from zcachefs import Cache
 from zcachefs.cache.opening import format_cache
+from zcachefs.cache.resizing import resize_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import DeviceError, FormatError, UsageError
 from zcachefs.text.units import MIB
@@ -84,6 +85,24 @@ def test_a_written_zone_is_someone_s_data(drive):
     write_behind_our_back(drive, 29 * MIB)
     with pytest.raises(FormatError, match="beyond the cache's end"):
         attach(drive)
+
+
+def test_resizing_takes_only_empty_zones_and_leaves_them_so(drive):
+    values = {b"%d" % number: bytes([number]) * 300_000 for number in range(50)}
+    format_cache(drive, FormatOptions(24 * MIB), RunOptions()).close()
+    with Cache(drive, ram="4M") as cache:
+        cache.set_many(values)
+    write_behind_our_back(drive, 30 * MIB)
+    run("zbd", "finish", "-ofst", 30 * MIB, "-len", MIB, drive)
+    with pytest.raises(FormatError, match="other data, in 1 of the zones beyond"):
+        resize_cache(drive, 31 * MIB, print)
+    kept = resize_cache(drive, 16 * MIB, print).kept_objects
+    assert {zone.condition for zone in zbd.report(drive)[16:30]} == {"empty"}
+    resize_cache(drive, 30 * MIB, print)
+    with Cache(drive, size="30M", ram="4M") as cache:
+        found = cache.get_many(values)
+    assert len(found) == kept > 10
+    assert found.items() <= values.items()
 
 
 @pytest.mark.parametrize("drive", ["null_blk"], indirect=True)

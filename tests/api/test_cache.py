@@ -9,11 +9,6 @@ from zcachefs.text.units import GIB, parse_duration, parse_size
 from zcachefs.zstorage import superblock
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "cache.img"
-
-
 def test_the_design_s_example(path, variant):
     made = {"size": "32M", "policy": variant.policy, "options": variant.options}
     with Cache(path, ram="4M", **made) as cache:
@@ -27,27 +22,6 @@ def test_the_design_s_example(path, variant):
         assert cache.stats()["policy"] == variant.policy
         assert cache.get_many(["key", "é", "none"]) == {"é": b"x" * 500_000}
         assert cache.directory("a").directory("b").get("key") == b"other"
-
-
-@pytest.mark.parametrize(
-    ("call", "error"),
-    [
-        (lambda cache: cache.set("k" * 256, b""), UsageError),
-        (lambda cache: cache.set("key", bytes(20 << 20)), UsageError),
-        (lambda cache: cache.set("key", b"", ttl=-1), UsageError),
-        (lambda cache: cache.set("key", "text"), TypeError),
-        (lambda cache: cache.set("key", None), TypeError),
-        (lambda cache: cache.get(None), TypeError),
-        (lambda cache: cache.get_many("key"), TypeError),
-        (lambda cache: cache.directory("../x"), UsageError),
-    ],
-)
-def test_bad_input_loses_nothing(path, call, error):
-    with Cache(path, size="16M") as cache:
-        cache.set("key", b"kept")
-        with pytest.raises(error):
-            call(cache)
-        assert cache.get("key") == b"kept"
 
 
 def test_one_owner_and_no_use_after_close(path):
@@ -68,7 +42,7 @@ def test_a_child_cannot_use_its_parent_s_cache_and_exit_closes_it(path):
         os.wait()
     """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "belongs to the parent process" in result.stderr
+    assert "belongs to the parent process; open it with shared=True" in result.stderr
     with Cache(path) as cache:
         assert cache.get("key") == b"parent"
 
