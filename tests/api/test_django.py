@@ -27,6 +27,7 @@ def make(cache):
     return lambda **params: zcachefs.DjangoCache(cache.stats()["device"], params)
 
 
+@pytest.mark.filterwarnings("ignore::django.core.cache.CacheKeyWarning")
 def test_values_keys_and_versions(make):
     cache, prefixed = make(), make(KEY_PREFIX="other", VERSION=2)
     keys = ["a b\n", "ü/\ud800", "k" * 251, "k" * 252, "k" * 5000, "k" * 5000 + "!"]

@@ -57,7 +57,7 @@ class Backend:
     def open(self, name: bytes) -> bytes | Source | None:
         raise NotImplementedError
 
-    def pop(self, name: bytes) -> bytes | Source | None:
+    def pop(self, name: bytes) -> bytes | None:
         raise NotImplementedError
 
     def draft(self, name: bytes, ttl_ms: int) -> Sink:

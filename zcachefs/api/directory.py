@@ -152,7 +152,7 @@ class Directory:
 
     def pop(self, key: bytes | str, default: object = None) -> object:
         """Get and delete in one step, so that only one caller gets the value."""
-        value = streams.whole(self._backend.pop(_name(key)))
+        value = self._backend.pop(_name(key))
         return default if value is None else value
 
     def delete(self, key: bytes | str) -> bool:

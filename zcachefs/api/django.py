@@ -100,9 +100,6 @@ class DjangoCache(BaseCache):  # type: ignore[misc]
     def clear(self) -> None:
         self._keys.clear()
 
-    def validate_key(self, key: str) -> None:
-        """Any will do."""
-
     @cached_property
     def _keys(self) -> Directory:
         options = dict(self._options)

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from zcachefs.api.backend import Backend, Path, Sink, Source, Value
+from zcachefs.api.streams import whole
 from zcachefs.cache import exits
 from zcachefs.cache.keyspace import Keyspace
 from zcachefs.cache.namespace import Namespace
@@ -159,8 +160,8 @@ class Local(Backend):
     def open(self, name: bytes) -> bytes | Source | None:
         return self._source(self.run("open", name))
 
-    def pop(self, name: bytes) -> bytes | Source | None:
-        return self._source(self.run("pop", name))
+    def pop(self, name: bytes) -> bytes | None:
+        return whole(self._source(self.run("pop", name)))
 
     def draft(self, name: bytes, ttl_ms: int) -> Sink:
         return _Sink(self._opening, self.run("draft", name, ttl_ms))

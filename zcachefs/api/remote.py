@@ -131,8 +131,8 @@ class Remote(Backend):
     def open(self, name: bytes) -> bytes | Source | None:
         return self._again(partial(self._source, "open", name, True))
 
-    def pop(self, name: bytes) -> bytes | Source | None:
-        return self._again(partial(self._source, "pop", name))
+    def pop(self, name: bytes) -> bytes | None:
+        return self._again(lambda: whole(self._source("pop", name)))
 
     def draft(self, name: bytes, ttl_ms: int) -> Sink:
         return self._again(partial(self._sink, name, ttl_ms))
