@@ -31,8 +31,11 @@ def test_the_readme_s_commands(services, tmp_path, monkeypatch):
     assert shell(script, CHECKOUT).startswith("fetched 1 file")
 
 
-def test_the_python_page_s_example(tmp_path):
-    assert float(run(sys.executable, "-c", blocks("docs/python.md", "python")[0], cwd=tmp_path))
+def test_the_python_page_s_examples(tmp_path):
+    alone, shared, _ = blocks("docs/python.md", "python")
+    assert float(run(sys.executable, "-c", alone, cwd=tmp_path))
+    (tmp_path / "example.py").write_text(shared)
+    assert run(sys.executable, "example.py", cwd=tmp_path) == "328350\n"
 
 
 def test_links_lead_somewhere():

@@ -147,6 +147,14 @@ def test_the_command(tmp_path):
             assert cache.directory("a")["key"] == value
 
 
+def test_a_swarm_of_small_zones_is_warned_of(tmp_path, caplog):
+    Cache(path := str(tmp_path / "c.img"), size="16M").close()
+    resize_cache(path, 1024 * MIB, quietly)
+    assert caplog.text == ""
+    resize_cache(path, 2048 * MIB, quietly)
+    assert "zones of 256 KiB" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("policy", "size", "complaint"),
     [("hierarchical", "32M", "cannot be resized"), ("region", "8M", "from 16 MiB to 256 GiB")],

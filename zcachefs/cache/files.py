@@ -228,8 +228,7 @@ class OpenFile:
         )
         self._keys.replace(folder, record)
         if self._rewritten:
-            self._engine.counters.sets += 1
-            self._engine.counters.user_bytes_written += len(name)
+            self._engine.counters.count_set(len(name))
         self.version, self.expires_ms, self._rewritten = record.version, expires_ms, False
         self._contents.head = self._head()
 

@@ -4,6 +4,7 @@ Until both superblocks are rewritten, all data and the log keep to the zones tha
 the new have in common. So whichever superblock a crash leaves, the cache is whole under it.
 """
 
+import logging
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -13,16 +14,19 @@ from zcachefs.cache.opening import open_device, policy_of
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cache.stats import statistics
 from zcachefs.errors import InUseError, NoSpaceError, UsageError
-from zcachefs.text.units import format_size
+from zcachefs.text.units import MIB, format_size
 from zcachefs.zstorage import attach
 from zcachefs.zstorage.device import Device, Geometry
 from zcachefs.zstorage.geometry import resized
 from zcachefs.zstorage.superblock import Superblock
 from zcachefs.zstorage.zones import Group
 
+log = logging.getLogger("zcachefs")
+
 Progress = Callable[[int, int], None]
 """Told how many zones have been emptied, and about how many will be."""
 
+_MANY_ZONES, _SMALL_ZONE_BYTES = 4096, 64 * MIB
 _DENSE_SHARE = 0.92
 """Of a zone. Writing it again would gain little more than the gaps that it leaves."""
 
@@ -56,6 +60,11 @@ def resize_device(
     after = resized(before, size_bytes)
     policy.check(after, superblock.options)
     device.make_way_for(after)
+    if before.zone_count < after.zone_count > _MANY_ZONES and before.zone_size < _SMALL_ZONE_BYTES:
+        log.warning(
+            "%s keeps its zones of %s, and %d of those are slow; one formatted at this size is not",
+            *(device.path, format_size(before.zone_size), after.zone_count),
+        )
     with closing(open_device(device, superblock, run)) as cache:
         engine, objects = cache.engine, statistics(cache)["objects"]
         if after.zone_count < before.zone_count:

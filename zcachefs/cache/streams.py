@@ -118,7 +118,7 @@ class Draft:
         except DeviceError:
             self._give_up_key()
             raise
-        cache.count_set(len(name) + self._size_bytes)
+        cache.engine.counters.count_set(len(name) + self._size_bytes)
 
     def _give_up_key(self) -> None:
         """As a `set` does that the device fails."""

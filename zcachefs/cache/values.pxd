@@ -40,7 +40,6 @@ cdef class Values:
 
     cpdef default_ttl_ms(self, folder)
     cpdef expiry_ms(self, folder, ttl_ms)
-    cpdef count_set(self, Py_ssize_t size_bytes)
 
     @cython.locals(started_ns=uint64_t)
     cdef Record _timed_lookup(self, Record key, uint64_t most_bytes)

@@ -117,7 +117,7 @@ class Values:
                 self.remove(folder, name)
             raise
         self.write_latency.stop(started_ns)
-        self.count_set(len(name) + size_bytes)
+        self._counters.count_set(len(name) + size_bytes)
         return version
 
     def store_chunks(
@@ -189,10 +189,6 @@ class Values:
         """Of a value that is written now. A TTL of 0 is the directory's default."""
         ttl_ms = min(ttl_ms, MAX_TTL_MS) if ttl_ms else self.default_ttl_ms(folder)
         return ttl_ms and self.now_ms() + ttl_ms
-
-    def count_set(self, size_bytes: int) -> None:
-        self._counters.sets += 1
-        self._counters.user_bytes_written += size_bytes
 
     def count_lookups(self, *, hits: int = 0, misses: int = 0) -> None:
         """For a front that learns of them from `stat` or `peek`."""

@@ -11,5 +11,7 @@ cdef class Counters:
     cdef public double running_seconds
     cdef readonly dict written, departed
 
+    cpdef count_set(self, int64_t size_bytes)
+
     @cython.locals(count=int64_t, objects=int64_t)
     cpdef int64_t departures(self) except? -1

@@ -25,6 +25,10 @@ class Counters:
         self.departed: dict[Departure, int] = dict.fromkeys(get_args(Departure), 0)
         """Objects, by why they left: `evicted` is a policy's choice, `dropped` is GC's."""
 
+    def count_set(self, size_bytes: int) -> None:
+        self.sets += 1
+        self.user_bytes_written += size_bytes
+
     def departures(self) -> int:
         count = self.zone_resets - self.departed["refused"]
         for objects in self.departed.values():
