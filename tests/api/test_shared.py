@@ -121,6 +121,7 @@ def test_the_next_call_starts_another_service_and_nothing_stale_returns(path):
         for name in list(old)[1::2]:
             del cache[name]
         reader, writer = cache.open("read"), cache.open("warm", "wb")
+        assert "count" in cache  # On a third connection, which `incr` will find dead.
         kill(service_pid(path))
         assert cache.incr("count") == 2
         assert set(cache.get_many(old).values()) <= {b"new"}

@@ -69,7 +69,7 @@ def resize_device(
         engine, objects = cache.engine, statistics(cache)["objects"]
         if after.zone_count < before.zone_count:
             engine.scheduler.perform(_Shrinking(engine, after.zone_count, progress).run)
-        engine.scheduler.checkpoint(stop=True)
+        engine.scheduler.checkpoint()
         # The stop's own checkpoint writes it to both anchors.
         engine.journal.superblock = replace(engine.journal.superblock, geometry=after)
         kept = statistics(cache)["objects"]

@@ -149,8 +149,8 @@ class Scheduler:
         """A barrier that flushes no values."""
         self.perform(self._commit)
 
-    def checkpoint(self, *, stop: bool = False) -> None:
-        self.perform(partial(self._checkpoint, stop=stop))
+    def checkpoint(self) -> None:
+        self.perform(self._checkpoint)
 
     def perform(self, job: Callable[[], None]) -> None:
         """With the turn, and again if the disk under an image is full."""
