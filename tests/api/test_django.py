@@ -47,13 +47,13 @@ def test_values_keys_and_versions(make):
 
 def test_timeouts(make):
     cache = make(TIMEOUT=0)
-    lost = ["default", "negative", "many", "touched", "touched briefly", "brief"]
+    lost = ["default", "negative", "many", "touched", "shortened", "brief"]
     cache.set_many(dict.fromkeys([*lost, "kept"], 1), None)
     cache.set("default", 2)
     cache.set("negative", 2, -1)
     cache.set_many({"many": 2}, 0)
     assert (cache.add("added", 1, 0), cache.add("kept", 2, 0)) == (True, False)
-    assert (cache.touch("touched"), cache.touch("touched briefly", 0.001)) == (True, True)
+    assert (cache.touch("touched"), cache.touch("shortened", 0.001)) == (True, True)
     assert (cache.touch("kept", None), cache.touch("absent", None)) == (True, False)
     cache.set("brief", 2, 0.001)
     wait_until(lambda: "brief" not in cache)

@@ -39,6 +39,9 @@ def test_the_mount_shows_each_change_at_once(services):
             assert sorted(same) == [b"key", b"link"]
             assert same["link"] == bytes(900_000) + old[900_000:]
 
+        file.write_bytes(b"1")
+        assert inner.incr("link") == 2
+
         shutil.rmtree(file.parent)
         assert (inner.get("key"), "key" in inner, list(inner)) == (None, False, [])
         assert not file.parent.exists()

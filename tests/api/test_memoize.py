@@ -82,6 +82,17 @@ def test_functions_of_one_name_do_not_share_results(cache):
     functions += [cache.memoize(name="a/power")(partial(pow, each)) for each in (2, 3)]
     assert [function(5) for function in functions] == [10, 15, 6, 4, 15, 25, 32, 243]
 
+    def without_wraps(function):
+        return lambda number: function(number)
+
+    def double(number):
+        return 2 * number
+
+    functions = [scaler(Decimal(4)), scaler(Decimal(5))]
+    functions += [memoize(without_wraps(each)) for each in (double, abs, lambda n: -n)]
+    functions += [memoize(lambda n, m=Decimal(each): n * m) for each in (6, 7)]
+    assert [function(5) for function in functions] == [20, 25, 10, 5, -5, 30, 35]
+
 
 @pytest.mark.parametrize("start", [lambda main: asyncio.run(main()), trio.run])
 def test_async(cache, calls, start):
@@ -148,10 +159,11 @@ if __name__ == "__main__":
 
 
 def test_keys_are_the_same_in_every_process_and_run(path, tmp_path):
-    for name in ("script.py", "another.py"):
+    (tmp_path / "another").mkdir()
+    for name in ("script.py", "another/script.py"):
         (tmp_path / name).write_text(SCRIPT)
     outputs = [
         run(sys.executable, tmp_path / name, path, env=os.environ | {"PYTHONHASHSEED": seed})
-        for name, seed in (("script.py", "1"), ("script.py", "2"), ("another.py", "1"))
+        for name, seed in (("script.py", "1"), ("script.py", "2"), ("another/script.py", "1"))
     ]
     assert outputs == ["1 1\n", "1 1\n", "2 2\n"]

@@ -9,7 +9,7 @@ import pytest
 
 from tests.rig import value_of
 from tests.running import wait_until
-from zcachefs import UsageError
+from zcachefs import Cache, UsageError
 from zcachefs.policies.registry import built_in_names
 
 SIZES = [0, 30, 5000, 40_000, 700_000]
@@ -160,6 +160,9 @@ BAD_CALLS = {
         lambda cache: cache.open("key", "rb", ttl=1),
         lambda cache: cache.memoize(ttl=-1),
         lambda cache: cache.directory("../x"),
+        lambda cache: cache.directory("\ud800"),
+        lambda cache: Cache("a\0b"),
+        lambda cache: Cache("/nowhere/c.img", admission=None),
     ],
     TypeError: [
         lambda cache: cache.set("key", "text"),
@@ -171,6 +174,8 @@ BAD_CALLS = {
         lambda cache: cache.get_many("key"),
         lambda cache: cache.incr("new", 1.5, default=0),
         lambda cache: cache.memoize(len),
+        lambda cache: cache.memoize(name=5),
+        lambda cache: Cache("/nowhere/c.img", options=5),
     ],
 }
 

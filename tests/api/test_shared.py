@@ -250,3 +250,15 @@ def test_a_mount_takes_over_and_hands_back(path, services):
         assert stats_of(mount.path)["sets"] == 2
         mount.stop()
         assert cache["key"] == b"during"
+
+
+def test_a_client_goes_on_after_a_resize_and_after_its_image_is_removed(path):
+    with Cache(path, **SMALL) as cache:
+        cache["key"] = b"old"
+        dismiss(str(path), with_clients=True)
+        zcachefs("resize", path, "--size=32M")
+        assert cache["key"] == b"old"
+        path.unlink()
+        with Cache(path, **SMALL) as other:
+            other["key"] = b"new"
+        assert cache["key"] == b"new"

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from tests.faulty import FaultyDevice, PowerCut
+from tests.model import BriefModel, Model
 from tests.rig import REGION, VARIANTS, Variant, value_of
 from tests.running import refusal, stats_of, zcachefs
 from tests.zstorage.media import loop_device, sparse_file
@@ -18,6 +19,7 @@ from zcachefs.zstorage.superblock import Superblock
 
 GEOMETRY = Geometry(64, 512 * KIB, 128 * KIB, max_open=4, max_active=6)
 RESIZABLE = [each for each in VARIANTS if find_policy(each.policy).resizes]
+SMALL = [each for each in RESIZABLE if each.policy != "region"]
 SIZES = [100, 100, 900, 900, 3000, 20_000]
 
 
@@ -29,7 +31,7 @@ def write(rig, total_bytes, key_count, sizes=SIZES):
     """Returns what each key should be, or None."""
     random, latest = Random(1), {}
     while total_bytes > 0:
-        name = b"key%d" % random.randrange(key_count)
+        name = b"entry%d" % random.randrange(key_count)
         if random.random() < 0.05:
             rig.delete(name)
             latest[name] = None
@@ -102,22 +104,75 @@ def test_what_is_dead_goes_first(make_rig, variant):
     assert held_bytes(rig, latest) == live_bytes
 
 
+@pytest.mark.parametrize("death", ["cleared", "expired", "overwritten", "deleted"])
+@pytest.mark.parametrize("variant", SMALL, ids=str)
+@pytest.mark.sampled
+def test_dead_tiny_objects_go_before_older_live_ones(make_rig, variant, death):
+    rig = make_rig(variant, GEOMETRY)
+    latest = write(rig, MIB // 2, 10**6, sizes=[900])
+    folder, names = rig.cache.make_directories([b"a"]), [b"%d" % each for each in range(4500)]
+    for number, name in enumerate(names):
+        name = b"%d" % (number % 1000) if death == "overwritten" else name
+        rig.set(name, bytes(900), folder, 10**6 if death == "expired" else None)
+        rig.get(name, folder)
+    for name in names if death == "deleted" else ():
+        rig.delete(name, folder)
+    if death == "cleared":
+        rig.cache.clear(folder)
+    rig.now += 2 * 10**6
+    rig.restart()
+    assert (live_bytes := held_bytes(rig, latest)) > 0.4 * MIB
+    rig.cache.close()
+    resize(rig, 32)
+    attach(rig)
+    assert held_bytes(rig, latest) == live_bytes
+    assert (rig.get(b"0", rig.cache.directory_at([b"a"])) is None) == (death != "overwritten")
+
+
+@pytest.mark.parametrize("count", [40_000, 100_000])
+def test_filter_sheds_a_table_that_was_made_for_the_old_size(tmp_path, count):
+    keys = [b"%d" % number for number in range(count)]
+    with Cache(path := str(tmp_path / "c.img"), size="256M", policy="filter", ram="4M") as cache:
+        for key in keys:
+            cache[key] = key * 10
+            cache.get(key)
+        before = len(cache.get_many(keys[::10]))
+    resize_cache(path, 16 * MIB, quietly)
+    with Cache(path) as cache:
+        assert cache.stats()["index_bytes"] < 2 * MIB
+        assert len(cache.get_many(keys[::10])) > 0.95 * min(before, 4000)
+        cache.set_many({key: bytes(300) for key in keys[:20_000]})
+
+
+def test_a_hopeless_size_is_refused_before_anything_is_evicted(tmp_path):
+    path = str(tmp_path / "c.img")
+    with Cache(path, size="32M", zone_size="2M", zone_capacity="128K") as cache:
+        for number in range(1200):
+            cache.directory(f"{number:0250}")["key"] = b"value"
+    with pytest.raises(UsageError, match="directories"):
+        resize_cache(path, 16 * MIB, quietly)
+    with Cache(path, size="32M") as cache:
+        assert cache.stats()["objects"] == 1200
+
+
 @pytest.mark.parametrize("policy", ["setgroup", "filter"])
 def test_tiny_objects_that_fit_are_kept_even_if_never_read(tmp_path, policy):
     values = {b"%d" % number: value_of(number, 600) for number in range(10_000)}
     with Cache(path := str(tmp_path / "c.img"), size="128M", policy=policy) as cache:
         cache.set_many(values)
-    resize_cache(path, 24 * MIB, quietly)
+    resize_cache(path, 16 * MIB, quietly)
     with Cache(path) as cache:
         assert cache.get_many(values) == values
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("zone_count", [32, 96])
+@pytest.mark.parametrize(("zone_count", "anchor"), [(32, 0), (32, 1), (96, 0)])
 @pytest.mark.parametrize("variant", RESIZABLE, ids=str)
-def test_a_power_cut_leaves_the_old_size_or_the_new(make_rig, variant, zone_count, full):
-    rig = make_rig(variant, GEOMETRY, zoned=zone_count == 32, discards=False)
+def test_a_power_cut_leaves_the_old_size_or_the_new(make_rig, variant, zone_count, anchor, full):
+    rig = make_rig(variant, GEOMETRY, zoned=bool(anchor), discards=False)
     latest = write(rig, 9 * MIB, 3000)
+    if rig.engine.journal._anchor() != anchor:  # Which superblock is rewritten first.
+        rig.engine.scheduler.checkpoint()
     rig.cache.close()
     stopped = copy.deepcopy((rig.flash, rig.superblock))
     calls = resize(rig, zone_count)
@@ -141,7 +196,7 @@ def test_the_command(tmp_path):
     with pytest.raises(UsageError, match="zcachefs resize"):
         Cache(image, size="64M")
     for size in (64, 16):
-        assert f"to {size} MiB; objects kept: 1," in zcachefs("resize", image, f"--size={size}M")
+        assert f"to {size} MiB; objects in it: 1\n" in zcachefs("resize", image, f"--size={size}M")
         assert image.stat().st_size == size * MIB
         with Cache(image, size=f"{size}M") as cache:
             assert cache.directory("a")["key"] == value
@@ -175,3 +230,25 @@ def test_a_block_device(tmp_path):
         zcachefs("resize", device, "--size=48M")
         assert stats_of(device)["size_bytes"] == 48 * MIB
         assert zcachefs("get", device, "key") == "value"
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("variant", RESIZABLE, ids=str)
+def test_nothing_stale_follows_resizes_and_crashes(make_rig, variant, seed):
+    rig, random = make_rig(variant, GEOMETRY), Random(seed)
+    model = BriefModel(rig, seed) if seed % 2 else Model(rig, seed)
+    for zone_count in (32, 80, 40):
+        write(rig, random.randrange(7 * MIB), 600, sizes=[900])
+        for _ in range(300):
+            model.step()
+        rig.cache.close()
+        model.barrier()
+        resize(rig, zone_count, random.choice([None, None, random.randrange(300)]))
+        rig.flash.cut_power(random)
+        attach(rig)
+        model.verify_all()
+        for _ in range(100):
+            model.step()
+        rig.crash(seed)
+        model.after_crash()

@@ -7,6 +7,7 @@ import pytest
 from tests.rig import value_of
 from tests.running import COMMAND, refusal, wait_until, zcachefs
 from tests.tools import shell
+from tests.zstorage.media import sparse_file
 from zcachefs import Cache
 from zcachefs.service.client import Client
 
@@ -36,7 +37,7 @@ def test_keys_and_paths(mount):
     image = mount.device
     assert attempt("put", image, "a/b/key", value=b"deep") == (0, b"")
     assert (mount.path / "a/b/key").read_bytes() == b"deep"
-    assert attempt("get", mount.path / "a", "b/key") == (0, b"deep")
+    assert attempt("get", mount.path / "a", "./b/key") == (0, b"deep")
     assert attempt("get", image, "no/such/key") == (1, b"")
     with Cache(image, shared=True) as cache:
         cache.set_many({"http://x/y": b"", "c/d": b"whole", b"line\n\xff": b""})
@@ -49,7 +50,7 @@ def test_keys_and_paths(mount):
         assert [attempt("rm", image, "c/d")[0] for _ in range(2)] == [0, 1]
         attempt("put", image, "brief", "--ttl=1ms")
         wait_until(lambda: "brief" not in cache)
-        assert zcachefs("ls", image, "a/b") == "key\n"
+        assert zcachefs("ls", image, "./a/b") == "key\n"
         zcachefs("clear", mount.path / "a")
         assert list((mount.path / "a/b").iterdir()) == []
         assert len(cache) == 2
@@ -60,6 +61,14 @@ def test_keys_and_paths(mount):
 def test_bad_input_changes_nothing(mount, tmp_path):
     (mount.path / "key").write_text("kept")
     assert "too large" in refusal("put", mount.path, "key", input="x" * 40_000_000)
+    written = mount.ask("stats")["device_bytes_written"]
+    with open(sparse_file(tmp_path / "large", 40_000_000)) as large:
+        assert "too large" in refusal("put", mount.path, "key", stdin=large)
+    assert mount.ask("stats")["device_bytes_written"] < written + 20_000_000
+    (mount.path / "a").mkdir()
+    assert "is a directory" in refusal("put", mount.path, "a", input="")
+    (mount.path / "a").rmdir()
+    assert subprocess.run([COMMAND, "rm", tmp_path / "large", "key"]).returncode == 2
     assert "not a duration" in refusal("put", mount.path, "key", "--ttl=soon", input="")
     assert "too long" in refusal("get", mount.path, "k" * 256)
     assert "no directory 'typo'" in refusal("clear", mount.path, "typo")

@@ -7,6 +7,7 @@ from typing import Self
 
 from zcachefs.api.directory import Directory
 from zcachefs.api.remote import open_remote
+from zcachefs.errors import UsageError
 
 
 class Cache(Directory):
@@ -37,6 +38,10 @@ class Cache(Directory):
         direct: bool = False,
         shared: bool = False,
     ) -> None:
+        if not isinstance(options or {}, Mapping):
+            raise TypeError(f"options is a dict, not {type(options).__name__}")
+        if "\0" in (device := os.fsdecode(path)):
+            raise UsageError(f"path {device!r} has a zero byte in it")
         arguments = {
             "size": size,
             "zone_size": zone_size,
@@ -50,11 +55,11 @@ class Cache(Directory):
             "direct": bool(direct),
         }
         if shared:
-            super().__init__(open_remote(os.fsdecode(path), arguments))
+            super().__init__(open_remote(device, arguments))
         else:
             from zcachefs.api.local import open_local
 
-            super().__init__(open_local(os.fsdecode(path), arguments))
+            super().__init__(open_local(device, arguments))
 
     def close(self) -> None:
         """Write everything out and unlock the device; if it is shared, leave it to the service.

@@ -46,7 +46,7 @@ def _value(value: Buffer) -> Value:
         return value
     try:
         view = memoryview(value)
-    except TypeError:
+    except (TypeError, ValueError):
         raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
     return view.cast("B") if view.c_contiguous and view.nbytes else bytes(view)
 
@@ -69,7 +69,10 @@ def _integer(number: int, what: str, least: int) -> int:
 
 
 def path_of(path: bytes | str) -> Path:
-    names = tuple(_name(name) for name in os.fsencode(path).split(b"/") if name)
+    try:
+        names = tuple(_name(name) for name in os.fsencode(path).split(b"/") if name)
+    except UnicodeEncodeError:
+        raise UsageError(f"directory {path!r} cannot be written as UTF-8") from None
     if any(name in (b".", b"..") or 0 in name for name in names):
         raise UsageError(f"directory {path!r} is not a plain path such as 'a/b'")
     return names
@@ -194,6 +197,8 @@ class Directory:
 
         if callable(ttl):
             raise TypeError("memoize must be called: write @cache.memoize()")
+        if not isinstance(name, str | None):
+            raise TypeError(f"a name is str, not {type(name).__name__}")
         _ttl_ms(ttl)
         return Decorator(self, ttl, name)
 

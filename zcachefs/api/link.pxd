@@ -16,7 +16,7 @@ cdef class Link:
     cdef readonly object device
     cdef object _arguments
     cdef list _idle
-    cdef bint _is_closed
+    cdef bint _has_joined, _is_closed
 
     @cython.locals(connection=Connection)
     cpdef ask(self, tuple request)

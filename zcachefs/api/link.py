@@ -74,10 +74,11 @@ class Connection:
 class Link:
     """Shared by a `Cache` and its directories. Unpickled, it connects when it is first used."""
 
-    def __init__(self, device: str, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, device: str, arguments: Mapping[str, Any], has_joined: bool = False) -> None:
         self.device = device
         self._arguments = arguments
         self._idle: list[Connection] = []
+        self._has_joined = has_joined
         self._is_closed = False
 
     def ask(self, request: Request) -> Any:
@@ -109,7 +110,11 @@ class Link:
             connection = self._idle.pop()  # Compiled, no other thread comes between the two.
             if connection.is_in_step and connection.pid == os.getpid():
                 return connection
-        connection = Connection(joining.join(self.device, self._arguments))
+        arguments = dict(self._arguments)
+        if self._has_joined and os.path.exists(self.device):
+            arguments["size"] = None  # It may have been resized meanwhile.
+        connection = Connection(joining.join(self.device, arguments))
+        self._has_joined = True
         _joined_devices.add(self.device)
         return connection
 
@@ -128,7 +133,7 @@ class Link:
         self._idle.clear()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Link, (self.device, self._arguments)
+        return Link, (self.device, self._arguments, self._has_joined)
 
 
 def _hang_up() -> None:

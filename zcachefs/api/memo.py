@@ -28,7 +28,6 @@ FOLDER = ".memoized"
 """Out of the root directory, which memcached's clients can write to."""
 _PROTOCOL = 4
 _MAIN = "__main__", "__mp_main__"
-_CONSTANTS = type(None), bool, int, float, complex, str, bytes
 
 
 class Memoized(Protocol[Parameters, Result]):
@@ -94,16 +93,19 @@ class _Results:
             )
         except ValueError:  # Some that are written in C have none.
             self._signature = None
+        parameters = self._signature.parameters.values() if self._signature else ()
+        self._left_out = {
+            each.name: MISS if _can_digest(each.default) else each.default for each in parameters
+        }
 
     def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-        """A default that is no constant, such as a lambda or a logger, is left out."""
+        """A default that cannot be pickled, such as a lambda, is left out."""
         arguments: object = args, kwargs
         if self._signature:
             bound = self._signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            parameters = self._signature.parameters
             arguments = [
-                () if value is parameters[name].default and not _is_constant(value) else (value,)
+                () if value is self._left_out[name] else (value,)
                 for name, value in bound.arguments.items()
             ]
         try:
@@ -149,6 +151,12 @@ def _digest(value: object) -> bytes:
     return hashlib.blake2b(output.getbuffer(), digest_size=16).digest()
 
 
+def _can_digest(value: object) -> bool:
+    with suppress(Exception):
+        return bool(_digest(value))
+    return False
+
+
 def _name_of(function: Any) -> str:
     """A script is called what importing it would call it."""
     if not hasattr(function, "__qualname__"):
@@ -168,23 +176,40 @@ def _file_name(name: str) -> str:
     return _digest(encoded).hex()
 
 
-def _variant_of(function: Any) -> object:
-    """Tells apart functions of one name: lambdas by their code, closures by their constants."""
+def _variant_of(function: Any, callers: tuple[object, ...] = ()) -> object:
+    """Tells apart functions of one name: by their script, a lambda's code, and what they hold."""
+    if function in callers:
+        return None
     if isinstance(function, functools.partial):
         return function.args, function.keywords, _variant_of(function.func)
-    captured = []
+    held = [getattr(function, "__wrapped__", None), *(getattr(function, "__defaults__", ()) or ())]
+    held += (getattr(function, "__kwdefaults__", None) or {}).values()
     for cell in getattr(function, "__closure__", None) or ():
         with suppress(ValueError):  # It is yet to be set.
-            captured.append(cell.cell_contents if _is_constant(cell.cell_contents) else None)
+            held.append(cell.cell_contents)
+    marks = [_mark_of(each, (*callers, function)) for each in held]
     is_lambda = getattr(function, "__name__", "") == "<lambda>"
-    wrapped = getattr(function, "__wrapped__", None)
-    return is_lambda and _outline(function.__code__), captured, wrapped and _variant_of(wrapped)
+    return _script_of(function), is_lambda and _outline(function.__code__), marks
 
 
-def _is_constant(value: object) -> bool:
-    if isinstance(value, tuple | frozenset):
-        return type(value) in (tuple, frozenset) and all(map(_is_constant, value))
-    return type(value) in _CONSTANTS
+def _mark_of(value: object, callers: tuple[object, ...]) -> object:
+    """None for what may change, such as a list, a connection or the cache itself."""
+    if inspect.isfunction(value):
+        return _name_of(value), _variant_of(value, callers)
+    if isinstance(value, type) or inspect.isroutine(value):
+        return getattr(value, "__qualname__", None)
+    if isinstance(value, tuple):
+        return [_mark_of(each, callers) for each in value]
+    if type(value).__hash__ not in (None, object.__hash__):
+        with suppress(Exception):
+            return _digest(value)
+    return None
+
+
+def _script_of(function: Any) -> str | None:
+    module = getattr(function, "__module__", None)
+    path = getattr(sys.modules.get(module), "__file__", None) if module in _MAIN else None
+    return path and os.path.realpath(path)
 
 
 def _outline(code: CodeType) -> object:

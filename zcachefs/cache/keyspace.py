@@ -109,8 +109,8 @@ class Keyspace:
     def incr(self, key: bytes, delta: int, default: int | None = None) -> int | None:
         """None for a miss, unless there is a default to count from."""
         with self.mutex:
-            if head := self._head(key):
-                item = Item.of(head) if is_whole(head) else Item(b"", 0)
+            if record := self.cache.peek(self.folder, key, self.cache.chunk_bytes):
+                item = Item.of(record) if is_whole(record) else Item(b"", 0)
             elif default is None:
                 return None
             else:

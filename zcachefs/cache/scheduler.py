@@ -157,6 +157,15 @@ class Scheduler:
         with self._in_charge():
             self._coping(job)
 
+    def shorten_journal(self) -> None:
+        """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
+        checkpoints = self._checkpoints
+        if checkpoints.journal_is_long() and len(self._zones.empty) > checkpoints.zones_needed():
+            if checkpoints.is_running and not self._journal.broken:
+                checkpoints.finish()
+            else:
+                self._checkpoint()
+
     def fit(self) -> None:
         for store in self._fitting:
             store.fit()
@@ -280,16 +289,7 @@ class Scheduler:
                 self._units_done += 1
 
     def _refill(self) -> None:
-        self._collector.refill(self.watermarks(), self._shorten_journal)
-
-    def _shorten_journal(self) -> None:
-        """Each zone reclaimed adds to it, so in a long collection it could eat what is gained."""
-        checkpoints = self._checkpoints
-        if checkpoints.journal_is_long() and len(self._zones.empty) > checkpoints.zones_needed():
-            if checkpoints.is_running and not self._journal.broken:
-                checkpoints.finish()
-            else:
-                self._checkpoint()
+        self._collector.refill(self.watermarks(), self.shorten_journal)
 
     def _flush(self) -> None:
         self._refill()

@@ -61,7 +61,7 @@ def settings_of(arguments: Mapping[str, Any]) -> tuple[FormatOptions, RunOptions
     return FormatOptions(*sizes, arguments["policy"], arguments["options"] or {}), RunOptions(
         parse_size(arguments["ram"], "ram"),
         parse_duration(arguments["sync_interval"], "sync interval"),
-        admission=Rule.parse(arguments["admission"]),
+        admission=Rule.parse(str(arguments["admission"])),
         write_budget=None if budget is None else Budget.parse(str(budget)),
         direct=arguments["direct"],
     )

@@ -56,6 +56,7 @@ def parser_of(command: str) -> Parser:
 
 
 def main() -> int:
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
     try:
         status = _run(sys.argv[1:])
         sys.stdout.flush()
@@ -64,7 +65,8 @@ def main() -> int:
         return 141
     except (Error, OSError) as error:
         print(f"zcachefs: {printable(str(error))}", file=sys.stderr)
-        return 2 if isinstance(error, UsageError) else 1
+        means_a_miss = sys.argv[1:2] in (["get"], ["rm"])  # Their status 1 does.
+        return 2 if isinstance(error, UsageError) or means_a_miss else 1
     except KeyboardInterrupt:
         return 130
     return status

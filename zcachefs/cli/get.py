@@ -1,10 +1,11 @@
-"""Write a key's value to standard output. A miss is exit status 1."""
+"""Write a key's value to standard output. A miss is exit status 1, and an error 2."""
 
 import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
+from zcachefs.api.directory import Directory
 from zcachefs.cli import keys
 from zcachefs.shared.wire import PIECE_BYTES
 
@@ -16,7 +17,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    places = keys.places(arguments.target, arguments.key)
+    places = [(Directory(at), name) for at, name in keys.places(arguments.target, arguments.key)]
     directory, name = next((each for each in places[:-1] if each[1] in each[0]), places[-1])
     with suppress(KeyError), directory.open(name) as value:
         shutil.copyfileobj(value, sys.stdout.buffer, PIECE_BYTES)

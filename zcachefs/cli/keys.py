@@ -4,13 +4,13 @@ import os
 from argparse import ArgumentParser
 
 from zcachefs.api.cache import DEFAULTS
-from zcachefs.api.directory import Directory, path_of
+from zcachefs.api.directory import path_of
 from zcachefs.api.remote import Remote, open_remote
 from zcachefs.cli import target
 from zcachefs.errors import UsageError
 from zcachefs.limits import MAX_NAME_BYTES
 
-Place = tuple[Directory, bytes]
+Place = tuple[Remote, bytes]
 
 
 def add_key(parser: ArgumentParser) -> None:
@@ -29,17 +29,21 @@ def places(path: str, key: str) -> list[Place]:
     The last is where it is written.
     """
     top, whole = _joined(path), os.fsencode(key)
-    *parents, name = names = whole.split(b"/")
-    if not parents or any(each in (b"", b".", b"..") for each in names):
-        return [(Directory(top), whole)]
-    as_path = Directory(top.at(path_of(b"/".join(parents)))), name
-    return [(Directory(top), whole), as_path] if len(whole) <= MAX_NAME_BYTES else [as_path]
+    *parents, name = names = whole.removeprefix(b"./").split(b"/")
+    if name == whole or any(each in (b"", b".", b"..") for each in names):
+        return [(top, whole)]
+    as_path = top.at(path_of(b"/".join(parents))), name
+    return [(top, whole), as_path] if len(whole) <= MAX_NAME_BYTES else [as_path]
+
+
+def is_there(directory: Remote) -> bool:
+    return directory.run("subdirectories") is not None
 
 
 def existing(path: str, directory: str) -> Remote:
-    below = path_of("" if directory == "." else directory)
+    below = path_of(f"{directory}/".removeprefix("./"))
     remote = _joined(path).at(below)
-    if remote.run("subdirectories") is None:
+    if not is_there(remote):
         raise UsageError(f"{path} has no directory {directory!r}")
     return remote
 

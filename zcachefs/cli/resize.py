@@ -27,6 +27,5 @@ def run(arguments: Namespace) -> None:
         done = taking_over(device, partial(resize_cache, device, size_bytes, progress))
     print(
         f"{printable(device)}: from {format_size(done.before.size_bytes)} to "
-        f"{format_size(done.after.size_bytes)}; objects kept: {done.kept_objects:,}, "
-        f"evicted: {done.evicted_objects:,}"
+        f"{format_size(done.after.size_bytes)}; objects in it: {done.objects:,}"
     )

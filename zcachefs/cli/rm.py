@@ -1,7 +1,8 @@
-"""Remove a key. If it was absent, the exit status is 1."""
+"""Remove a key. A miss is exit status 1, and an error 2."""
 
 from argparse import ArgumentParser, Namespace
 
+from zcachefs.api.directory import Directory
 from zcachefs.cli import keys
 
 EXAMPLE = "zcachefs rm cache.img builds/app.tar"
@@ -13,4 +14,4 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     places = keys.places(arguments.target, arguments.key)
-    return 0 if sum(directory.delete(name) for directory, name in places) else 1
+    return 0 if sum(Directory(at).delete(name) for at, name in places) else 1

@@ -10,6 +10,7 @@ import select
 import socket
 import stat
 import struct
+from collections.abc import Iterator
 from typing import Any, Protocol, Self
 
 from zcachefs.errors import Error, from_plain_data
@@ -22,10 +23,11 @@ class ServiceGone(Error):
     """It stopped before it answered."""
 
 
-def mount_prefix(mountpoint: str) -> str:
+def path_prefix(path: str) -> str:
+    """For a mountpoint, or for the path of a device whose service was started on demand."""
     import hashlib
 
-    return f"zcachefs/mount/{hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:32]}/"
+    return f"zcachefs/mount/{hashlib.sha256(os.fsencode(path)).hexdigest()[:32]}/"
 
 
 def device_prefix(status: os.stat_result) -> str:
@@ -51,7 +53,7 @@ class Client:
 
     @classmethod
     def of_mount(cls, mountpoint: str, owner: int) -> Self | None:
-        return cls._find(mount_prefix(mountpoint), owner)
+        return next(cls._each(path_prefix(mountpoint), owner), None)
 
     @classmethod
     def of_device(cls, path: str, *, on_demand: bool = False) -> Self | None:
@@ -59,7 +61,12 @@ class Client:
             status = os.stat(path)
         except OSError:
             return None
-        return cls._find(device_prefix(status) + ON_DEMAND * on_demand, status.st_uid)
+        return next(cls._each(device_prefix(status) + ON_DEMAND * on_demand, status.st_uid), None)
+
+    @classmethod
+    def started_for(cls, path: str) -> Iterator[Self]:
+        """Whatever that path leads to by now. In another container it may be another file."""
+        return cls._each(path_prefix(path), 0)
 
     def ask(self, command: str) -> Any:
         self.send(command)
@@ -96,7 +103,7 @@ class Client:
         self._connection.close()
 
     @classmethod
-    def _find(cls, prefix: str, owner: int) -> Self | None:
+    def _each(cls, prefix: str, owner: int) -> Iterator[Self]:
         with open("/proc/net/unix", "rb") as table:
             rests = table.read().split(f" @{prefix}".encode())[1:]
         for rest in {rest.partition(b"\n")[0] for rest in rests}:
@@ -104,6 +111,6 @@ class Client:
             connection.settimeout(None)  # Whatever the program's default is.
             reached = connection.connect_ex(f"\0{prefix}".encode() + rest) == 0
             if reached and peer_uid(connection) in (0, owner, os.geteuid()):
-                return cls(connection)
-            connection.close()
-        return None
+                yield cls(connection)
+            else:
+                connection.close()

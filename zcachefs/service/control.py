@@ -16,7 +16,7 @@ import trio
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.stats import statistics, zone_table
 from zcachefs.errors import DeviceError, Error, InUseError, UsageError, as_plain_data
-from zcachefs.service.client import ON_DEMAND, device_prefix, mount_prefix, peer_uid
+from zcachefs.service.client import ON_DEMAND, device_prefix, path_prefix, peer_uid
 from zcachefs.service.settings import ServiceOptions
 from zcachefs.shared.server import Server
 
@@ -33,6 +33,13 @@ class Control:
         self._guests: Server | None = None
         self._admitted = {0, os.geteuid()}
         self.commands: dict[bytes, Callable[[], Any]] = {}
+        self._stops: dict[bytes, Callable[[], bool]] = {
+            b"await-stop": lambda: True,
+            b"stop": lambda: True,
+            b"stop-if-deserted": lambda: bool(self._guests and self._guests.is_deserted),
+            b"stop-if-displaced": self._is_displaced,
+        }
+        self._prefix = ""
         self.listeners: list[socket.socket] = []
         with suppress(OSError):  # An image that is yet to be made.
             self._listen_for_device()
@@ -55,8 +62,8 @@ class Control:
         self._admitted.add(namespace.engine.storage.device.owner_uid)
         if not self.listeners:
             self._listen_for_device()
-        if options.mountpoint:
-            self.listeners.append(_listen(mount_prefix(options.mountpoint)))
+        if options.mountpoint or options.on_demand:
+            self.listeners.append(_listen(path_prefix(options.mountpoint or options.device)))
 
     @property
     def refusal(self) -> bytes:
@@ -72,7 +79,7 @@ class Control:
             if command == b"join":
                 await self._join(stream)
                 return
-            if command in (b"await-stop", b"stop", b"stop-if-deserted"):
+            if command in self._stops:
                 await self._await_stop(stream, command)
                 return
             await stream.send_all(await trio.to_thread.run_sync(self._answer, command))
@@ -95,7 +102,7 @@ class Control:
 
     async def _await_stop(self, stream: trio.SocketStream, command: bytes) -> None:
         """Answered now, with whether to wait, and then again by `close`."""
-        if command == b"stop-if-deserted" and not (self._guests and self._guests.is_deserted):
+        if not self._stops[command]():
             await stream.send_all(_line(result=False))
             return
         self._waiting.append(socket.socket(fileno=os.dup(stream.socket.fileno())))
@@ -112,8 +119,14 @@ class Control:
             return _failure(error)
 
     def _listen_for_device(self) -> None:
-        prefix = device_prefix(os.stat(self._options.device))
-        self.listeners.append(_listen(prefix + ON_DEMAND * self._options.on_demand))
+        self._prefix = device_prefix(os.stat(self._options.device))
+        self.listeners.append(_listen(self._prefix + ON_DEMAND * self._options.on_demand))
+
+    def _is_displaced(self) -> bool:
+        """Its image has been removed or replaced."""
+        with suppress(OSError):
+            return device_prefix(os.stat(self._options.device)) != self._prefix
+        return True
 
 
 def _listen(prefix: str) -> socket.socket:

@@ -48,16 +48,13 @@ def dismiss(device: str, *, with_clients: bool = False) -> bool:
     Its clients, if any, go on with whichever service has the device next.
     """
     client = Client.of_device(device, on_demand=True)
-    if client is None:
-        return False
-    with client, suppress(ServiceGone):
-        try:
-            if not client.ask("stop" if with_clients else "stop-if-deserted"):
-                return False
-        except DeviceError:  # It is another user's.
-            return False
-        client.receive()
-    return True
+    return client is not None and _stops(client, "stop" if with_clients else "stop-if-deserted")
+
+
+def dismiss_displaced(device: str) -> None:
+    """Or the clients of a removed image would go on reading it, beside those of the new one."""
+    for client in Client.started_for(device):
+        _stops(client, "stop-if-displaced")
 
 
 def taking_over(device: str, opening: Callable[[], Result], with_clients: bool = False) -> Result:
@@ -68,6 +65,17 @@ def taking_over(device: str, opening: Callable[[], Result], with_clients: bool =
         with suppress(InUseError):
             return opening()
     return opening()
+
+
+def _stops(client: Client, command: str) -> bool:
+    with client, suppress(ServiceGone):
+        try:
+            if not client.ask(command):
+                return False
+        except DeviceError:  # It is another user's.
+            return False
+        client.receive()
+    return True
 
 
 def _joined(device: str) -> socket.socket | None:

@@ -22,7 +22,7 @@ from zcachefs.service import notify
 from zcachefs.service.addresses import listening
 from zcachefs.service.connections import Handler, accept
 from zcachefs.service.control import MOST_CONNECTIONS, Control
-from zcachefs.service.joining import taking_over
+from zcachefs.service.joining import dismiss_displaced, taking_over
 from zcachefs.service.settings import ServiceOptions
 from zcachefs.shared.server import Server
 
@@ -108,6 +108,7 @@ class Service:
 
     def _open(self, stack: ExitStack, undo: ExitStack, *, takes_keys: bool) -> Namespace:
         options = self._options
+        dismiss_displaced(options.device)
         existed = os.path.lexists(options.device)
         run = replace(options.run, in_passes=not takes_keys)
         opening = partial(open_cache, options.device, options.wanted, run, takes_keys=takes_keys)

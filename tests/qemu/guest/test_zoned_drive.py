@@ -96,7 +96,7 @@ def test_resizing_takes_only_empty_zones_and_leaves_them_so(drive):
     run("zbd", "finish", "-ofst", 30 * MIB, "-len", MIB, drive)
     with pytest.raises(FormatError, match="other data, in 1 of the zones beyond"):
         resize_cache(drive, 31 * MIB, print)
-    kept = resize_cache(drive, 16 * MIB, print).kept_objects
+    kept = resize_cache(drive, 16 * MIB, print).objects
     assert {zone.condition for zone in zbd.report(drive)[16:30]} == {"empty"}
     resize_cache(drive, 30 * MIB, print)
     with Cache(drive, size="30M", ram="4M") as cache:

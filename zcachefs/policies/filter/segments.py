@@ -74,6 +74,10 @@ class Segments:
             for table in self.tables
         )
 
+    @property
+    def oversized_bytes(self) -> int:
+        return sum(len(table.choices.data) for table in self.tables if self._is_oversized(table))
+
     def places(self, key_hash: int) -> list[Place]:
         return [
             (table, slot, segment, page_of(key_hash, hash_id, segment.page_count))
@@ -241,9 +245,15 @@ class Segments:
         for region_id in filter(self._storage.zmap.get, segment.run.regions):
             self.by_region[region_id] = table, segment
 
+    def _is_oversized(self, table: Table) -> bool:
+        """It has slots for several times the device, which has shrunk since."""
+        least_bytes = min((each.bytes_an_object for each in table.segments.values()), default=0)
+        return 8 * table.choices.bucket_count * least_bytes > 3 * self._storage.capacity_bytes
+
     def _room_for(self, objects: int, page_count: int, *, is_odd: bool) -> tuple[Table, int]:
         """A table and a free number in it. A segment that `is_odd` may be unlike the next."""
-        most_segments = self._usable_bytes // (page_count * PAGE_BYTES) + 1
+        usable_bytes = min(self._usable_bytes, self._storage.capacity_bytes)
+        most_segments = usable_bytes // (page_count * PAGE_BYTES) + 1
         held = sum(len(table.segments) for table in self.tables)
         segments = min(most_segments, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
         slots = max(segments, 16) * objects / _LOAD
@@ -251,7 +261,8 @@ class Segments:
             choices = table.choices
             free = (n for n in range(1, len(choices.filters)) if n not in table.segments)
             has_room = choices.count + objects <= _MOST_LOAD * 8 * choices.bucket_count
-            suits = is_odd or 8 * choices.bucket_count < 3 * slots
+            is_in_scale = 8 * choices.bucket_count < 3 * slots
+            suits = is_in_scale or (is_odd and not self._is_oversized(table))
             if has_room and suits and (number := next(free, 0)):
                 return table, number
         segment_bits = min(int(2 * segments + 16).bit_length(), 24)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import deque
 from collections.abc import Iterator
 from itertools import chain
 
@@ -84,6 +85,13 @@ class FilterStore(BufferedStore):
                     self._env.counters.departed["evicted"] += 1
         return Verdict.DROP
 
+    def surplus_bytes(self) -> int:
+        return self._segments.oversized_bytes
+
+    def vacate(self, region: Region) -> None:
+        if region.id in self._segments.by_region:
+            deque(self._segments.evacuate(region.id), 0)
+
     def forget(self, region: Region) -> None:
         self._env.catalog.note_loss(region.id)
         if region.id in self._segments.by_region:
@@ -155,6 +163,12 @@ class FilterStore(BufferedStore):
         self._pour_into_new_batches()
         self._batches.insert(0, self._new_batch())
         self._under_pressure = len(self._batches) >= self._batch_count
+
+    def _take_back(self, record: Record) -> None:
+        while len(self._batches) >= self._batch_count and not self._batches[-1].fits(record):
+            self._write_early()
+        with self._env.lock:
+            self._buffers.put(record, self._batch_for(record), features.on_write(self._env.now_ms))
 
     def _is_due(self) -> bool:
         return self._under_pressure

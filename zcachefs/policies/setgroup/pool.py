@@ -33,17 +33,19 @@ class Pool:
 
         A group without a record has lost a page that may have held the newest.
         """
+        holed = None
         for group, number in self.layout.candidates(key_hash):
-            page = group.run.page(self._storage, number)
-            if page is None:
-                return group, None
-            if found := page.find(space, name):
+            if holed and group is not holed:  # Within a group, a key has only one record.
+                break
+            if (page := group.run.page(self._storage, number)) is None:
+                holed = group
+            elif found := page.find(space, name):
                 record, position = found
                 at, bit = divmod(page.ordinal + position, 8)
                 if use and (hot := group.hot) and at < len(hot) and not record.flags & TOMBSTONE:
                     hot[at] |= 1 << bit
                 return group, record
-        return None, None
+        return holed, None
 
     def remaining(self, groups: tuple[Group, ...]) -> tuple[Group, ...]:
         """A group that has lost its regions still hides older versions, until it is the oldest."""

@@ -23,7 +23,7 @@ from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.zmap import Region
 
-_BRIEF_KIND, _BRIEF_LANE = 2, 1
+BRIEF_KIND, _BRIEF_LANE = 2, 1
 
 
 class Pools:
@@ -31,7 +31,7 @@ class Pools:
         self._env = env
         self._storage = env.storage
         self.lasting = Pool(env, layout)
-        self.brief = Pool(env, PackedLayout(env, _BRIEF_KIND, _BRIEF_LANE))
+        self.brief = Pool(env, PackedLayout(env, BRIEF_KIND, _BRIEF_LANE))
         self.both = self.lasting, self.brief
 
     def groups(self) -> list[Group]:
@@ -103,7 +103,7 @@ class Pools:
         born = min((groups[0].born for groups in (lasting, brief) if groups), default=0)
         for run in fresh_runs(self._storage, recovered, RECORDS):
             lasting.insert(0, self._rebuild(self.lasting, run, born, voids))
-        for run in fresh_runs(self._storage, recovered, _BRIEF_KIND):
+        for run in fresh_runs(self._storage, recovered, BRIEF_KIND):
             brief.insert(0, self._rebuild(self.brief, run, born, voids))
         return tuple(lasting), tuple(brief)
 

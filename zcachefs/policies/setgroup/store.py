@@ -19,11 +19,11 @@ from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.hotness import Hotness
 from zcachefs.policies.setgroup.packed import PackedLayout
 from zcachefs.policies.setgroup.pool import Pool
-from zcachefs.policies.setgroup.pools import Pools
+from zcachefs.policies.setgroup.pools import BRIEF_KIND, Pools
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
 from zcachefs.policies.small.packing import slices_of
-from zcachefs.policies.small.runs import Run
+from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.text.units import GIB
@@ -66,6 +66,8 @@ def _may_hide(record: Record, until_ms: int) -> bool:
 
 
 class SetGroupStore(BufferedStore):
+    record_kinds = RECORDS, BRIEF_KIND
+
     def __init__(self, env: Environment) -> None:
         self._layout = (PackedLayout if env.options["layout"] == "packed" else SetsLayout)(env)
         self._pools = Pools(env, self._layout)
@@ -163,6 +165,12 @@ class SetGroupStore(BufferedStore):
     def _rebatch(self) -> None:
         self._front_pool, self._carried_bytes = None, 0
         super()._rebatch()
+
+    def _take_back(self, record: Record) -> None:
+        if not any(batch.fits(record) for batch in self._batches):
+            self.flush(stop=True)
+        with self._env.lock:
+            self._buffers.put(record, next(batch for batch in self._batches if batch.fits(record)))
 
     def _is_due(self) -> bool:
         return self._batches[0].exposed or self._layout.has_work()

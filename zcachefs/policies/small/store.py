@@ -11,11 +11,11 @@ from zcachefs.gc.owner import Verdict
 from zcachefs.policies.catalog import Key, Stamped
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered
 from zcachefs.policies.records import CHUNK_SPACE, STORE_SPACE, TOMBSTONE, Record
-from zcachefs.policies.small.buffers import SHADOWS, Batch, Buffers
+from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch, Buffers
 from zcachefs.policies.small.idleness import Idleness
 from zcachefs.policies.small.packing import LAST_HASH, slices_of
 from zcachefs.policies.small.pages import MAX_RECORD_BYTES
-from zcachefs.policies.small.runs import Run
+from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
@@ -27,6 +27,8 @@ _MOST_OVERFLOW = 1 << 16
 class BufferedStore(ABC):
     max_record_bytes = MAX_RECORD_BYTES
     large_share = 1.0
+    record_kinds: tuple[int, ...] = (RECORDS,)
+    """Of its pages."""
 
     def __init__(self, env: Environment) -> None:
         self._env = env
@@ -38,6 +40,10 @@ class BufferedStore(ABC):
         self._whole_bytes = self._sized_for_bytes = env.storage.capacity_bytes
         self._batch_bytes = self._size_for(self._whole_bytes)
         self._idleness = Idleness(env.clock, self._early_allowance_bytes())
+
+    @property
+    def environment(self) -> Environment:
+        return self._env
 
     @abstractmethod
     def _size_for(self, capacity_bytes: int) -> int:
@@ -153,6 +159,23 @@ class BufferedStore(ABC):
 
     def reclaim(self, region: Region) -> Verdict:
         return Verdict.DROP
+
+    def surplus_bytes(self) -> int:
+        """Of its snapshot, which go once all its regions have been taken back."""
+        return 0
+
+    def vacate(self, region: Region) -> None:  # noqa: B027
+        """All that lived in it has been taken back."""
+
+    def take_back(self, records: Iterable[Record]) -> None:
+        """Live ones, from the oldest region, which is about to go. Has the turn; evicts nothing."""
+        for record in records:
+            record.flags &= ~(SHADOWS | LASTING)  # The journal has not voided the original.
+            self._take_back(record)
+
+    def _take_back(self, record: Record) -> None:
+        """For a policy that `resizes`."""
+        raise NotImplementedError
 
     def _early_allowance_bytes(self) -> int:
         return 2 * self._batch_bytes
