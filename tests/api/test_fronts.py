@@ -48,6 +48,12 @@ def test_the_mount_shows_each_change_at_once(services):
         inner["key"] = b"again"
         assert file.read_bytes() == b"again"
 
+        with inner.open("key", "wb") as writer:
+            shutil.rmtree(file.parent)
+            inner["key"] = b"meanwhile"
+            writer.write(old)
+        assert file.read_bytes() == old
+
         os.setxattr(file.parent, "user.zcachefs.ttl", b"1h")
         inner["key"] = b"for an hour"
         assert 3000 < float(os.getxattr(file, "user.zcachefs.ttl")) <= 3600

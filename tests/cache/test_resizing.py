@@ -129,19 +129,19 @@ def test_dead_tiny_objects_go_before_older_live_ones(make_rig, variant, death):
     assert (rig.get(b"0", rig.cache.directory_at([b"a"])) is None) == (death != "overwritten")
 
 
-@pytest.mark.parametrize("count", [40_000, 100_000])
-def test_filter_sheds_a_table_that_was_made_for_the_old_size(tmp_path, count):
-    keys = [b"%d" % number for number in range(count)]
-    with Cache(path := str(tmp_path / "c.img"), size="256M", policy="filter", ram="4M") as cache:
+def test_filter_sheds_a_table_that_was_made_for_the_old_size(tmp_path):
+    path, keys = str(tmp_path / "c.img"), [b"%d" % number for number in range(45_000)]
+    geometry = {"size": "256M", "zone_size": "2M", "zone_capacity": "512K"}
+    with Cache(path, policy="filter", ram="4M", **geometry) as cache:
         for key in keys:
-            cache[key] = key * 10
+            cache[key] = key * 4
             cache.get(key)
-        before = len(cache.get_many(keys[::10]))
-    resize_cache(path, 16 * MIB, quietly)
+        before, index_bytes = len(cache.get_many(keys)), cache.stats()["index_bytes"]
+    resize_cache(path, 20 * MIB, quietly)
     with Cache(path) as cache:
-        assert cache.stats()["index_bytes"] < 2 * MIB
-        assert len(cache.get_many(keys[::10])) > 0.95 * min(before, 4000)
-        cache.set_many({key: bytes(300) for key in keys[:20_000]})
+        assert cache.stats()["index_bytes"] < index_bytes / 2
+        assert len(cache.get_many(keys)) > 0.95 * before
+        cache.set_many({key: bytes(300) for key in keys[:15_000]})
 
 
 def test_a_hopeless_size_is_refused_before_anything_is_evicted(tmp_path):

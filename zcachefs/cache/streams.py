@@ -47,8 +47,8 @@ class Draft:
 
     def __init__(self, cache: Namespace, folder: Folder, name: bytes, ttl_ms: int) -> None:
         cache.engine.require_open()
-        self._cache, self._folder, self._name, self._ttl_ms = cache, folder, name, ttl_ms
-        self._hold = cache.hold_directory(folder)
+        self._cache, self._name, self._ttl_ms = cache, name, ttl_ms
+        self._path = [each.name for each in folder.ancestry()][-2::-1]
         key_hash = cache.engine.hasher.hash(folder.space, name)
         self._head = Record(folder.space, key_hash, name, b"", 0, cache.expiry_ms(folder, ttl_ms))
         self._ids, self._new_ids = array("Q"), cache.chunks.new_ids()
@@ -70,15 +70,16 @@ class Draft:
     def commit(self, if_absent: bool = False) -> bool:
         """As `set`, or as `add`. It is then closed, whatever happens."""
         blocking.about_to_block()
-        cache, folder, name = self._cache, self._folder, self._name
+        cache = self._cache
         try:
             cache.engine.require_open()
             if self._is_admitted is not None:
                 self._spill()
             with cache.mutex:
-                if if_absent and cache.exists(folder, name):
+                folder = cache.make_directories(self._path)  # The first may have gone.
+                if if_absent and cache.exists(folder, self._name):
                     return False
-                self._store(cache.expiry_ms(folder, self._ttl_ms))
+                self._store(folder, cache.expiry_ms(folder, self._ttl_ms))
                 return True
         finally:
             self.close()
@@ -104,8 +105,8 @@ class Draft:
                 raise
             self._ids.append(chunk_id)
 
-    def _store(self, expires_ms: int) -> None:
-        cache, folder, name = self._cache, self._folder, self._name
+    def _store(self, folder: Folder, expires_ms: int) -> None:
+        cache, name = self._cache, self._name
         if self._is_admitted is None:
             cache.set(folder, name, bytes(self._rest), expires_ms)
             return
@@ -123,4 +124,5 @@ class Draft:
     def _give_up_key(self) -> None:
         """As a `set` does that the device fails."""
         with self._cache.mutex, suppress(DeviceError):
-            self._cache.remove(self._folder, self._name)
+            if folder := self._cache.directory_at(self._path):
+                self._cache.remove(folder, self._name)
