@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar, overload
 
 from zcachefs.api import streams
-from zcachefs.api.backend import Backend, Path, Value
+from zcachefs.api.backend import Backend, Path, Value, flattened
 from zcachefs.errors import UsageError
 from zcachefs.limits import MAX_NAME_BYTES, MAX_TTL_MS
 from zcachefs.text.units import parse_duration
@@ -48,7 +48,7 @@ def _value(value: Buffer) -> Value:
         view = memoryview(value)
     except (TypeError, ValueError):
         raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
-    return view.cast("B") if view.c_contiguous and view.nbytes else bytes(view)
+    return flattened(view)
 
 
 def _ttl_ms(ttl: TTL) -> int:

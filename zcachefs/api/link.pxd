@@ -4,9 +4,10 @@ cimport cython
 
 
 cdef class Connection:
-    cdef object _socket, _send, _receive, _pack, _unpacker, __weakref__
-    cdef readonly object pid
+    cdef object _socket, _send, _receive, _pack, _unpacker, _pid, __weakref__
     cdef readonly bint is_in_step
+
+    cpdef bint is_usable(self) except -1
 
     @cython.locals(reply=tuple)
     cpdef ask(self, tuple request)

@@ -39,9 +39,13 @@ class Connection:
         self._socket = connected
         self._send, self._receive = connected.sendall, connected.recv
         self._pack, self._unpacker = wire.packer().pack, wire.unpacker()
-        self.pid = os.getpid()
+        self._pid = os.getpid()
         self.is_in_step = True
         _connections.add(self)
+
+    def is_usable(self) -> bool:
+        """Not after an interrupt, a close or a fork."""
+        return self.is_in_step and self._pid == os.getpid()
 
     def ask(self, request: Request) -> Any:
         message = self._pack(request)
@@ -108,7 +112,7 @@ class Link:
         self.require_open()
         while self._idle:
             connection = self._idle.pop()  # Compiled, no other thread comes between the two.
-            if connection.is_in_step and connection.pid == os.getpid():
+            if connection.is_usable():
                 return connection
         arguments = dict(self._arguments)
         if self._has_joined and os.path.exists(self.device):

@@ -65,14 +65,14 @@ class _Stream:
         connection, self._connection = self._connection, None
         if connection is not None:
             with suppress(ServiceLost):
-                if connection.is_in_step and connection.pid == os.getpid():
+                if connection.is_usable():
                     connection.ask(("close", ()))
             self._link.put_back(connection)
 
     def _ask(self, operation: str, *arguments: object) -> Any:
         self._link.require_open()
         connection, device = self._connection, self._link.device
-        if connection is None or connection.pid != os.getpid() or not connection.is_in_step:
+        if connection is None or not connection.is_usable():
             raise ClosedError(f"this value of {device} was left by an interrupt or a fork")
         try:
             return connection.ask((operation, (), *arguments))

@@ -5,7 +5,7 @@ import warnings
 from contextlib import closing
 from typing import Any, BinaryIO, cast
 
-from zcachefs.api.backend import Sink, Source
+from zcachefs.api.backend import Sink, Source, flattened
 from zcachefs.errors import ClosedError, UsageError
 from zcachefs.shared.wire import PIECE_BYTES
 
@@ -86,8 +86,7 @@ class _Writer(io.BufferedIOBase):
         if self.closed:
             raise ClosedError("the value is closed, or a write to it has failed")
         try:
-            view = memoryview(data)
-            view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(bytes(view))
+            view = memoryview(flattened(memoryview(data)))
             for start in range(0, len(view), PIECE_BYTES):
                 self._buffer += view[start : start + PIECE_BYTES]
                 if len(self._buffer) >= PIECE_BYTES:
