@@ -5,6 +5,11 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_MISTAKES = {
+    *(None, errno.EACCES, errno.EPERM, errno.EEXIST, errno.EINVAL),
+    *(errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP),
+}
+
 
 class Error(Exception):
     """The base of them all."""
@@ -83,6 +88,12 @@ def device_error(what: str, cause: OSError) -> DeviceError:
     if cause.errno in (errno.ENOSPC, errno.EDQUOT):
         return DiskFullError(f"{what}: its file system is full; free some space and try again")
     return DeviceError(f"{what}: {cause.strerror or cause}", cause.errno)
+
+
+def start_error(what: str, cause: OSError) -> Error:
+    """A `UsageError` only if waiting cannot help, since systemd does not retry one."""
+    kind = UsageError if cause.errno in _MISTAKES else Error
+    return kind(f"{what}: {cause.strerror or cause}")
 
 
 @contextmanager

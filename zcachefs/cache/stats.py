@@ -51,6 +51,30 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
     }
 
 
+class Since:
+    """The statistics, with the counters from the moment that this was made. They never fall."""
+
+    def __init__(self, namespace: Namespace) -> None:
+        self._namespace = namespace
+        self._first = namespace.engine.counters.as_dict()
+        self._highest: dict[str, Any] = {}
+
+    def statistics(self) -> dict[str, Any]:
+        figures = statistics(self._namespace)
+        self._highest = _gains(figures, self._first, self._highest)
+        return figures | self._highest
+
+
+def _gains(now: dict[str, Any], first: dict[str, Any], highest: dict[str, Any]) -> dict[str, Any]:
+    """A count can go back: the mount withdraws a miss when the lookup led to a create."""
+    return {
+        name: _gains(now[name], count, highest.get(name, {}))
+        if isinstance(count, dict)
+        else max(now[name] - count, highest.get(name, 0))
+        for name, count in first.items()
+    }
+
+
 def zone_table(namespace: Namespace) -> list[dict[str, Any]]:
     engine = namespace.engine
     engine.require_open()

@@ -14,6 +14,10 @@ from zcachefs.errors import UsageError
 
 _PATHS = ("device", "mountpoint", "origin")
 _KEYS = [*_PATHS[:2], *flags.SERVICE]
+_PARSERS = (
+    *(flags.format_options, flags.run_options, flags.revalidate_seconds),
+    *(flags.socket_mode, flags.sequential_cutoff_bytes),
+)
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -41,10 +45,9 @@ def read_config(path: str) -> dict[str, Any]:
                 raise UsageError(f"{key} is given twice")
             values[name] = _checked(name, value)
             if name in _PATHS:
-                values[name] = os.path.join(os.path.dirname(path), os.path.expanduser(values[name]))
-            flags.format_options({name: values[name]})
-            flags.run_options({name: values[name]})
-            flags.revalidate_seconds({name: values[name]})
+                values[name] = flags.anchored(values[name], os.path.dirname(path))
+            for parse in _PARSERS:
+                parse({name: values[name]})
         except UsageError as error:
             raise UsageError(f"{path}, line {_line_of(key, text)}: {error}") from None
     return values
@@ -61,6 +64,8 @@ def _checked(name: str, value: Any) -> Any:
         if not isinstance(value, bool):
             raise UsageError(f"{name} is true or false, without quotes")
         return value
+    if name == "socket-mode" and not isinstance(value, str):  # 0o660 would come as 432.
+        raise UsageError(f'{name} needs quotes, like "660"')
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise UsageError(f"{name} takes one text or number")
     return str(value)

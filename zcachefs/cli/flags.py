@@ -1,9 +1,12 @@
 """The flags that several commands share. The same names serve in `--config` and after `-o`."""
 
 import math
+import os
+import re
 from argparse import ArgumentParser
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import UsageError
@@ -40,10 +43,15 @@ SERVERS = [
     Flag("memcached", "ADDR", "speak memcached on PORT (loopback), HOST:PORT or unix:PATH"),
     Flag("metrics", "ADDR", "serve Prometheus metrics"),
     Flag("nbd", "ADDR", "export the origin, cached, over NBD"),
-    Flag("write-around", None, "NBD writes go to the origin only"),
+    Flag("socket-mode", "MODE", "of their unix sockets, in octal (default: 600)"),
+]
+EXPORT = [
+    Flag("write-around", None, "writes go to the origin only"),
+    Flag("sequential-cutoff", "SIZE", "a full cache keeps so much of a run; never for all of it"),
+    Flag("origin-id", "TEXT", "keep what is cached of a remote origin while this stays the same"),
 ]
 ORIGIN = [
-    Flag("origin", "PATH", "the slow directory to mount; with --nbd, the disk or image to export"),
+    Flag("origin", "PATH", "the slow directory to mount; with --nbd, a disk, image or nbd:// URI"),
     Flag("revalidate", "TIME", "trust a check with that directory so long, or never (default: 0)"),
     Flag("discard-cached", None, "forget what is cached of the origin at the start"),
     Flag("read-only", None, "refuse writes to the mount and the NBD export"),
@@ -52,7 +60,7 @@ MOUNT = [
     Flag("foreground", None, "stay in the foreground, and log to standard error"),
     Flag("allow-other", None, "let other users in, as far as the files' modes allow"),
 ]
-SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + ORIGIN + MOUNT}
+SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + EXPORT + ORIGIN + MOUNT}
 
 
 def add(parser: ArgumentParser, title: str, flags: Iterable[Flag]) -> None:
@@ -92,6 +100,31 @@ def revalidate_seconds(values: Values) -> float:
         return parse_duration(text)
     except UsageError:
         raise UsageError(f"revalidate {text!r} is not 0, a time like 10m, or never") from None
+
+
+def socket_mode(values: Values) -> int:
+    text = str(values.get("socket-mode", "600"))
+    if not (found := re.fullmatch(r"(?:0o?)?([0-7]{3})", text.strip())):
+        raise UsageError(f"socket mode {text!r} is not three octal digits, like 660")
+    return int(found[1], 8)
+
+
+def sequential_cutoff_bytes(values: Values) -> int | None:
+    if (text := values.get("sequential-cutoff")) is None:
+        return None
+    return 0 if text.strip().lower() == "never" else parse_size(text, "sequential cutoff")
+
+
+def is_uri(origin: str) -> bool:
+    return re.match(r"[a-z+]+://", origin) is not None
+
+
+def anchored(path: str, folder: str) -> str:
+    """A path, or the socket in a URI, as seen from that folder."""
+    if is_uri(path):
+        start = quote(os.fsencode(os.path.abspath(folder)))
+        return re.sub(r"(?<=[?&;]socket=)(?!/|%2[Ff])", f"{start}/", path)
+    return os.path.join(folder, os.path.expanduser(path))
 
 
 def run_options(values: Values) -> RunOptions:

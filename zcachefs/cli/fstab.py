@@ -16,8 +16,11 @@ _IGNORED = {
 }
 
 
-def parse_mount_options(lists: Iterable[str]) -> dict[str, Any]:
-    """As flag values; `config` may be among them, and `kernel` has what is passed on."""
+def parse_mount_options(lists: Iterable[str], *, sloppy: bool = False) -> dict[str, Any]:
+    """As flag values; `config` may be among them, and `kernel` has what is passed on.
+
+    If it is `sloppy`, unknown ones are left out.
+    """
     values: dict[str, Any] = {"set": [], "kernel": []}
     for item in ",".join(lists).split(","):
         key, equals, value = item.strip().partition("=")
@@ -28,8 +31,9 @@ def parse_mount_options(lists: Iterable[str]) -> dict[str, Any]:
         if key in _FOR_THE_KERNEL:
             values["kernel"].append(key)
         elif flag is None and name != "config":
-            known = nearest(name, flags.SERVICE)
-            raise UsageError(f"there is no mount option {key!r}; did you mean {known!r}?")
+            if not sloppy:
+                known = nearest(name, flags.SERVICE)
+                raise UsageError(f"there is no mount option {key!r}; did you mean {known!r}?")
         elif bool(equals) == (flag is not None and flag.metavar is None):
             raise UsageError(f"mount option {key} {'takes no' if equals else 'needs a'} value")
         elif name == "set":

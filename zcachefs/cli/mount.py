@@ -20,6 +20,8 @@ from zcachefs.service.logs import log_to_stderr
 from zcachefs.service.settings import ServiceOptions
 from zcachefs.zstorage.superblock import Superblock
 
+log = logging.getLogger("zcachefs")
+
 EXAMPLE = "zcachefs mount ~/cache --size 1G"
 
 
@@ -28,13 +30,18 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("paths", nargs="*", help=SUPPRESS)
     parser.add_argument("-o", action="append", metavar="LIST", help="flags as in fstab: ram=1G,ro")
     # What mount(8) may add.
-    parser.add_argument("-s", "-n", "-v", dest="_", action="store_true", help=SUPPRESS)
+    parser.add_argument("-f", dest="fake", action="store_true", help=SUPPRESS)
+    parser.add_argument("-s", dest="sloppy", action="store_true", help=SUPPRESS)
+    parser.add_argument("-N", dest="namespace", help=SUPPRESS)
+    parser.add_argument("-n", "-v", dest="_", action="store_true", help=SUPPRESS)
     parser.add_argument("-t", dest="_", help=SUPPRESS)
     flags.add(parser, "mounting", flags.MOUNT)
     starting.add_service_flags(parser)
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.namespace is not None:
+        mounts.enter_namespace(arguments.namespace)
     values = starting.gather(arguments)
     if len(arguments.paths) > 2 or not all(arguments.paths):
         raise UsageError("mount takes a mountpoint, or a device and a mountpoint")
@@ -44,6 +51,9 @@ def run(arguments: Namespace) -> None:
     mountpoint = os.path.realpath(values["mountpoint"])
     device = values.get("device") or _default_image(mountpoint)
     options = starting.service_options(values, device, mountpoint)
+    if arguments.fake:
+        log.warning("-f only checks the options, as for mount(8); see also --foreground")
+        return
     if _is_running(options) and not values.get("foreground"):
         return
     mounts.prepare_mountpoint(mountpoint, options.device)

@@ -9,7 +9,7 @@ from typing import Any
 from zcachefs.cli import flags
 from zcachefs.cli.config import read_config
 from zcachefs.cli.fstab import parse_mount_options
-from zcachefs.errors import UsageError
+from zcachefs.errors import UsageError, start_error
 from zcachefs.service.addresses import Address
 from zcachefs.service.settings import ServiceOptions
 
@@ -19,13 +19,14 @@ def add_service_flags(parser: ArgumentParser) -> None:
     flags.add(parser, "running", flags.RUN)
     flags.add(parser, "in front of slow storage", flags.ORIGIN)
     flags.add(parser, "servers", flags.SERVERS)
+    flags.add(parser, "the NBD export", flags.EXPORT)
     flags.add(parser, "format options, used if DEVICE does not exist yet", flags.FORMAT)
 
 
 def gather(arguments: Namespace) -> dict[str, Any]:
     """Flags win over mount options, and those over the file."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
-    mount_options = parse_mount_options(given.get("o", ()))
+    mount_options = parse_mount_options(given.get("o", ()), sloppy=given.get("sloppy", False))
     config = given.get("config", mount_options.get("config"))
     sources = [{} if config is None else read_config(config), mount_options, given]
     values = {name: value for source in sources for name, value in source.items()}
@@ -39,6 +40,9 @@ def service_options(values: flags.Values, device: str, mountpoint: str | None) -
 
     device = os.path.realpath(device)
     origin = _origin(values, device, mountpoint)
+    servers = address("memcached"), address("metrics"), address("nbd")
+    if "socket-mode" in values and not any(each and each.path for each in servers):
+        raise UsageError("--socket-mode is for a server at unix:PATH, and there is none")
     switches = {"allow_other": values.get("allow-other"), "ro": values.get("read-only")}
     return ServiceOptions(
         device=device,
@@ -46,10 +50,13 @@ def service_options(values: flags.Values, device: str, mountpoint: str | None) -
         run=flags.run_options(values),
         mountpoint=mountpoint,
         mount_options=(*values["kernel"], *(name for name, on in switches.items() if on)),
-        memcached=address("memcached"),
-        metrics=address("metrics"),
-        nbd=address("nbd"),
+        memcached=servers[0],
+        metrics=servers[1],
+        nbd=servers[2],
+        socket_mode=flags.socket_mode(values),
         origin=origin,
+        origin_id=values.get("origin-id"),
+        sequential_cutoff_bytes=flags.sequential_cutoff_bytes(values),
         revalidate_seconds=flags.revalidate_seconds(values),
         read_only=bool(values.get("read-only")),
         write_around=bool(values.get("write-around")),
@@ -58,9 +65,10 @@ def service_options(values: flags.Values, device: str, mountpoint: str | None) -
 
 
 def _origin(values: flags.Values, device: str, mountpoint: str | None) -> str | None:
-    """Its real path, if the flags make sense together."""
-    if values.get("write-around") and "nbd" not in values:
-        raise UsageError("--write-around is for the NBD export, and needs --nbd")
+    """Its real path or its URI, if the flags make sense together."""
+    for flag in flags.EXPORT:
+        if values.get(flag.name) and "nbd" not in values:
+            raise UsageError(f"--{flag.name} is for the NBD export, and needs --nbd")
     if "revalidate" in values and ("nbd" in values or "origin" not in values):
         raise UsageError("--revalidate is for a mount in front of a directory: --origin DIR")
     if "origin" not in values:
@@ -71,6 +79,14 @@ def _origin(values: flags.Values, device: str, mountpoint: str | None) -> str | 
         return None
     if not values["origin"]:
         raise UsageError("--origin needs a path")
+    if values.get("origin-id") == "":  # As from a variable that is not set.
+        raise UsageError("--origin-id needs some text")
+    if flags.is_uri(values["origin"]):
+        if "nbd" not in values:
+            raise UsageError(f"origin {values['origin']} is remote; to export it, add --nbd")
+        return flags.anchored(values["origin"], os.curdir)
+    if "origin-id" in values:
+        raise UsageError("--origin-id is for a remote origin, like nbd://HOST")
     origin: str = os.path.realpath(values["origin"])
     if "nbd" not in values:
         _vet_directory(origin, device, mountpoint)
@@ -87,7 +103,7 @@ def _vet_directory(origin: str, device: str, mountpoint: str | None) -> None:
     try:
         is_directory = stat.S_ISDIR(os.stat(origin).st_mode)
     except OSError as error:
-        raise UsageError(f"cannot open origin {origin}: {error.strerror}") from None
+        raise start_error(f"cannot open origin {origin}", error) from None
     if not is_directory:
         raise UsageError(f"origin {origin} is no directory; to export a disk or image, add --nbd")
     if mountpoint is None:

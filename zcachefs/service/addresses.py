@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from zcachefs.errors import UsageError
+from zcachefs.errors import UsageError, start_error
 
 log = logging.getLogger("zcachefs")
 
@@ -40,13 +40,16 @@ class Address:
 
 
 @contextmanager
-def listening(address: Address, what: str) -> Iterator[socket.socket]:
+def listening(address: Address, what: str, mode: int) -> Iterator[socket.socket]:
+    """`mode` is for a unix socket."""
+    failure, path = f"cannot listen on {address} for {what}", address.path
     with ExitStack() as stack:
         try:
-            listener = _unix(address.path, stack) if address.path else _tcp(address, what, stack)
-        except (OSError, UnicodeError) as error:
-            reason = getattr(error, "strerror", None) or str(error)
-            raise UsageError(f"cannot listen on {address} for {what}: {reason}") from None
+            listener = _unix(path, mode, stack) if path else _tcp(address, what, stack)
+        except OSError as error:
+            raise start_error(failure, error) from None
+        except UnicodeError as error:
+            raise UsageError(f"{failure}: {error}") from None
         listener.listen(_BACKLOG)
         yield listener
 
@@ -62,7 +65,7 @@ def _tcp(address: Address, what: str, stack: ExitStack) -> socket.socket:
     return listener
 
 
-def _unix(path: str, stack: ExitStack) -> socket.socket:
+def _unix(path: str, mode: int, stack: ExitStack) -> socket.socket:
     listener = stack.enter_context(socket.socket(socket.AF_UNIX))
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
@@ -70,7 +73,7 @@ def _unix(path: str, stack: ExitStack) -> socket.socket:
         probe.setblocking(False)
         if probe.connect_ex(path) == errno.ECONNREFUSED:  # Left by a crash.
             os.unlink(path)
-    os.fchmod(listener.fileno(), 0o600)
     listener.bind(path)
     stack.callback(Path(path).unlink, missing_ok=True)
+    os.chmod(path, mode)  # Nobody can connect until it listens.
     return listener

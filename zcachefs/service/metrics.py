@@ -1,4 +1,8 @@
-"""`--metrics`: the statistics for Prometheus."""
+"""`--metrics`: the statistics for Prometheus.
+
+Its counters start from 0 with each run. The lifetime's fall a little in a crash, and Prometheus
+would take that for a start from 0 and count all of them again.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +13,7 @@ from prometheus_client.process_collector import ProcessCollector
 from prometheus_client.registry import Collector
 
 from zcachefs.cache.namespace import Namespace
-from zcachefs.cache.stats import statistics
+from zcachefs.cache.stats import Since
 from zcachefs.text.escaping import printable
 
 _COUNTERS = [
@@ -37,7 +41,7 @@ _GAUGES = [
     ("capacity_bytes", "capacity_bytes", "Bytes that the data zones can hold."),
     ("disk_full", "disk_full", "1 while a full file system keeps the image smaller."),
     ("index_bytes", "index_bytes", "Memory that the index takes."),
-    ("write_amplification_ratio", "write_amplification", "Device bytes for each client byte."),
+    ("write_amplification_ratio", "write_amplification", "Over the cache's life."),
 ]
 _MOST_REQUEST_BYTES = 16384
 _PATIENCE_SECONDS = 10
@@ -45,20 +49,17 @@ _PATIENCE_SECONDS = 10
 
 class Metrics(Collector):
     def __init__(self, namespace: Namespace) -> None:
-        self._namespace = namespace
-        self._highest: dict[str, int] = {}
-        """The mount takes a miss back when a lookup led to a create; a counter must not fall."""
+        self._run = Since(namespace)
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        figures = statistics(self._namespace)
+        figures = self._run.statistics()
         labels = {name: printable(figures[name]) for name in ("device", "policy")}
         yield InfoMetricFamily("zcachefs_cache", "Which cache this is.", labels)
         for name, field, meaning in _COUNTERS:
-            self._highest[field] = max(self._highest.get(field, 0), figures[field])
-            yield CounterMetricFamily(f"zcachefs_{name}", meaning, self._highest[field])
+            yield CounterMetricFamily(f"zcachefs_{name}", meaning, figures[field])
         for name, field, label, meaning in _LABELLED:
             family = CounterMetricFamily(f"zcachefs_{name}", meaning, labels=[label])
             for key, value in figures[field].items():

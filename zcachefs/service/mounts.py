@@ -5,8 +5,10 @@ import stat
 import subprocess
 from pathlib import Path
 
-from zcachefs.errors import Error, UsageError
+from zcachefs.errors import Error, UsageError, posix_error
 from zcachefs.syscalls.mount_table import Mount, mount_table
+
+_CLONE_NEWNS = 0x20000
 
 
 def mount_at(path: str) -> Mount | None:
@@ -29,6 +31,18 @@ def device_behind(directory: str) -> tuple[str, tuple[bytes, ...]] | None:
         raise UsageError(f"the cache on {mount.path} is {mount.source}, which is not there")
     path = Path(mount.root, os.path.relpath(directory, mount.path))
     return mount.source, tuple(map(os.fsencode, path.parts[1:]))
+
+
+def enter_namespace(name: str) -> None:
+    """A mount namespace, by its file or a process's id. Before there is a second thread."""
+    import ctypes
+
+    try:
+        with open(f"/proc/{name}/ns/mnt" if name.isdecimal() else name, "rb") as file:
+            if ctypes.CDLL(None, use_errno=True).setns(file.fileno(), _CLONE_NEWNS):
+                raise posix_error(ctypes.get_errno())
+    except OSError as error:
+        raise UsageError(f"cannot enter the mount namespace {name}: {error.strerror}") from None
 
 
 def unmount(path: str, *, lazy: bool = False) -> None:

@@ -77,7 +77,7 @@ class Service:
         options = self._options
         addresses = {"memcached": options.memcached, "NBD": options.nbd, "metrics": options.metrics}
         listeners = {
-            what: stack.enter_context(listening(address, what))
+            what: stack.enter_context(listening(address, what, options.socket_mode))
             for what, address in addresses.items()
             if address
         }

@@ -16,8 +16,12 @@ class ServiceOptions:
     memcached: Address | None = None
     metrics: Address | None = None
     nbd: Address | None = None
+    socket_mode: int = 0o600
     origin: str | None = None
-    """The export's with `nbd`, and otherwise the mount's."""
+    """The export's with `nbd`, which may be a URI, and otherwise the mount's."""
+    origin_id: str | None = None
+    sequential_cutoff_bytes: int | None = None
+    """None is the default, and 0 is none."""
     revalidate_seconds: float = 0
     read_only: bool = False
     write_around: bool = False

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
-from zcachefs.errors import UsageError, posix_error
+from zcachefs.errors import start_error, posix_error
 from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
 from zcachefs.fuse.origin.status import MADE_UP, Status
@@ -44,7 +44,7 @@ class Tree:
             self.first_status = self._status(self._root, (), AS_STAT)
             self.first_usage = self.usage()
         except OSError as error:
-            raise UsageError(f"cannot open origin {path}: {error.strerror}") from None
+            raise start_error(f"cannot open origin {path}", error) from None
 
     def reconnect(self) -> bool:
         """True if the origin's file system was mounted again, and is used from now on."""
