@@ -5,7 +5,17 @@ import sys
 from importlib.util import find_spec
 
 from benchmarks.harness import chosen, need_programs
-from benchmarks.peers import batches, engine, memcached, mount, nbd, python, shared
+from benchmarks.peers import (
+    batches,
+    engine,
+    memcached,
+    mount,
+    nbd,
+    nbd_writes,
+    python,
+    shared,
+    stalled,
+)
 
 
 def install() -> None:
@@ -30,6 +40,11 @@ if __name__ == "__main__":
         "memcached-direct": memcached.direct,
         "nbd": nbd.compare,
         "nbd-direct": nbd.direct,
+        "nbd-writes": nbd_writes.compare,
+        "nbd-wear": nbd_writes.wear,
+        "nbd-holes": nbd_writes.holes,
+        "nbd-remote": nbd.remote,
+        "stalled": stalled.memory,
         "slow-origin": nbd.slow_origin,
         "gc": engine.during_gc,
         "scale": engine.scale,

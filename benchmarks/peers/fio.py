@@ -12,7 +12,7 @@ def fio(*flags: str) -> Round:
     """Counts requests."""
     output = subprocess.check_output(["fio", "--name=job", "--output-format=json", *flags])
     job = json.loads(output[output.index(b"{") :])["jobs"][0]
-    done = job["read"] if job["read"]["total_ios"] else job["write"]
+    done = next(job[kind] for kind in ("read", "write", "trim") if job[kind]["total_ios"])
     waits = done["clat_ns"]["percentile"]
     cpu_us = 10 * (job["usr_cpu"] + job["sys_cpu"]) * job["job_runtime"] / done["total_ios"]
     return Round(done["iops"], cpu_us, waits["50.000000"] / 1000, waits["99.000000"] / 1000)

@@ -1,4 +1,4 @@
-"""The NBD front beside nbdkit's cache filter and fio, and over a slow origin."""
+"""The NBD front beside nbdkit's cache filter and fio, and over slow origins."""
 
 import os
 import subprocess
@@ -7,7 +7,15 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import COMMAND, cpu_seconds, resident_mib, running, scratch, table
+from benchmarks.harness import (
+    COMMAND,
+    cpu_seconds,
+    free_port,
+    resident_mib,
+    running,
+    scratch,
+    table,
+)
 from benchmarks.peers.fio import direct_reads, fio
 from benchmarks.peers.turns import Contender, Round, contest
 from zcachefs.text.units import MIB
@@ -15,19 +23,23 @@ from zcachefs.text.units import MIB
 _DEPTH, _SECONDS = 16, 2
 
 
-def _random_reads(path: Path, *limits: str) -> Round:
+def uri_of(path: Path) -> str:
+    return f"nbd+unix:///?socket={path}"
+
+
+def _random_reads(where: Path | str, *limits: str) -> Round:
     """Each block at most once a pass."""
-    uri = f"--uri=nbd+unix:///?socket={path}"
+    uri = f"--uri={uri_of(where) if isinstance(where, Path) else where}"
     return fio("--ioengine=nbd", uri, "--rw=randread", "--bs=4k", f"--iodepth={_DEPTH}", *limits)
 
 
 def _warm(path: Path, origin: Path) -> None:
     _random_reads(path)
-    _verify(path, origin)
+    verify(path, origin)
 
 
-def _verify(path: Path, origin: Path) -> None:
-    command = f"nbdcopy 'nbd+unix:///?socket={path}' - | cmp - {origin}"
+def verify(path: Path, origin: Path) -> None:
+    command = f"nbdcopy '{uri_of(path)}' - | cmp - {origin}"
     subprocess.run(command, shell=True, check=True)
 
 
@@ -88,10 +100,30 @@ def slow_origin() -> None:
             flags = "--ram=2M", "--origin", slow / "origin", "--read-only", f"--nbd=unix:{path}"
             with running(COMMAND, "serve", folder / "c", *flags):
                 cold, warm = _random_reads(path), _random_reads(path)
-                _verify(path, slow / "origin")
+                verify(path, slow / "origin")
     row = [round(cold.rate), round(warm.rate), warm.rate / cold.rate]
     table(
         "NBD over an origin that takes 5 ms a read, depth 16",
         ["cold a second", "warm", "ratio"],
         [row],
+    )
+
+
+def remote() -> None:
+    with scratch() as folder:
+        path, port, origin = folder / "nbd", free_port(), folder / "origin"
+        origin.write_bytes(os.urandom(32 * MIB))
+        slow = "nbdkit", "-frt64", "-i127.0.0.1", f"-p{port}", "--filter=delay", "file", origin
+        flags = "--ram=2M", f"--origin=nbd://127.0.0.1:{port}", "--read-only", f"--nbd=unix:{path}"
+        with (
+            running(*slow, "rdelay=5ms", ready=port),
+            running(COMMAND, "serve", folder / "c", *flags),
+        ):
+            alone = _random_reads(f"nbd://127.0.0.1:{port}")
+            cold, warm = _random_reads(path), _random_reads(path)
+            verify(path, origin)
+    table(
+        "NBD over nbdkit with a delay of 5 ms a read, depth 16",
+        ["nbdkit alone, a second", "cold", "warm"],
+        [[round(each.rate) for each in (alone, cold, warm)]],
     )

@@ -1,8 +1,10 @@
 import os
+import socket
+import subprocess
 
 import pytest
 
-from tests.running import refusal, zcachefs
+from tests.running import COMMAND, refusal, zcachefs
 from tests.tools import run
 from zcachefs import UsageError
 from zcachefs.cli.config import read_config
@@ -61,3 +63,35 @@ def test_installed_units_are_valid_and_their_configuration_mounts(services, tmp_
         env=environment,
     )
     assert os.path.ismount(path)
+
+
+def test_the_unit_for_a_cache_with_no_mountpoint(services, tmp_path):
+    root, image = tmp_path / "root", tmp_path / "c.img"
+    assert "zcachefs-serve@kv" in zcachefs("install", "kv", image, "--root", root)
+    with open(config := root / "etc" / "zcachefs" / "kv.toml", "a") as file:
+        file.write('nbd = 10809\norigin = "nbd://localhost/disk"\n')
+    zcachefs("install", "kv", image, "--root", root)
+    assert read_config(str(config))["origin"] == "nbd://localhost/disk"
+    units = root / "etc" / "systemd" / "system"
+    assert "network-online" in (units / "zcachefs-serve@kv.service.d" / "order.conf").read_text()
+    assert " serve --config " in (units / "zcachefs-serve@.service").read_text()
+    verify = "systemd-analyze verify --man=no zcachefs-serve@kv.service 2>&1"
+    assert run("sh", "-c", verify, env=os.environ | {"SYSTEMD_UNIT_PATH": f"{units}:"}) == ""
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [
+        ("serve c.img --memcached unix:busy", 1),
+        ("serve c.img --nbd unix:s --origin late", 1),
+        ("serve c.img --nbd unix:s --origin nbd+unix:///?socket=late", 1),
+        ("mount c.img mnt --origin late", 1),
+        ("serve c.img --nbd unix:s --origin http://localhost", 2),
+        ("serve c.img --nbd unix:s --origin .", 2),
+    ],
+)
+def test_only_a_mistake_ends_with_the_status_that_systemd_does_not_retry(tmp_path, words, status):
+    with socket.create_server(str(tmp_path / "busy"), family=socket.AF_UNIX):
+        result = subprocess.run([COMMAND, *words.split()], cwd=tmp_path, capture_output=True)
+    assert (result.returncode, len(result.stderr.splitlines())) == (status, 1)
+    assert os.listdir(tmp_path) == ["busy"]

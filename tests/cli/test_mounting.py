@@ -74,6 +74,11 @@ def test_sigterm_with_a_file_open_keeps_what_was_written(services):
         (["-o", "rma=1G"], "did you mean 'ram'"),
         (["--memcached", "port"], "not an address"),
         (["--nbd", "1234"], "--origin"),
+        (["--socket-mode", "666"], "at unix:PATH"),
+        (["--memcached", "unix:s", "--socket-mode", "rw"], "'rw' is not three octal digits"),
+        (["--sequential-cutoff", "1M"], "needs --nbd"),
+        (["--origin", "nbd://localhost"], "add --nbd"),
+        (["--nbd", "1", "--origin", "disk", "--origin-id", "x"], "for a remote origin"),
         (["--write-budget", "fast"], "not a rate"),
     ],
 )
@@ -142,6 +147,21 @@ def test_mount_8_and_fstab_options(services, tmp_path):
     assert (path / "file").read_text() == "x"
     with pytest.raises(OSError, match="Read-only"):
         (path / "file").unlink()
+
+
+def test_the_other_flags_of_mount_8(services, tmp_path):
+    need(os.geteuid() == 0, "root")
+    path, image = services.mountpoint(), tmp_path / "c.img"
+    assert "not a size" in refusal("mount", image, path, "-f", "-o", "size=bad")
+    zcachefs("mount", image, path, "-sfnv", "-t", "fuse.zcachefs", "-o", "size=16M,unheard_of")
+    assert os.listdir(tmp_path) == []
+    holding = ["unshare", "--mount", "sh", "-c", "echo; read _"]
+    with subprocess.Popen(holding, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        zcachefs("mount", image, path, "-N", f"/proc/{holder.pid}/ns/mnt", "-o", "size=16M")
+        is_here = os.path.ismount(path)
+        run("nsenter", "--mount", "--target", holder.pid, COMMAND, "umount", path)
+    assert not is_here
 
 
 def test_a_zn540_s_geometry_mounts(services):

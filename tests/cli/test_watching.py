@@ -60,14 +60,16 @@ def test_check_says_what_damage_costs(image):
     assert "cannot open" in refusal("check", image.parent / "absent")
 
 
-def test_metrics(services, image):
+def test_metrics_count_from_the_start_of_the_run(services, image):
     port = free_port()
     services.serve("--metrics", port, device=image)
+    zcachefs("put", image, "key", input="value")
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
         families = text_string_to_metric_families(reply.read().decode())
     samples = {sample.name: sample for family in families for sample in family.samples}
-    assert samples["zcachefs_sets_total"].value == 400
+    assert samples["zcachefs_sets_total"].value == 1
+    assert stats_of(image)["sets"] == 401
     assert samples["zcachefs_cache_info"].labels["device"].isprintable()
 
 

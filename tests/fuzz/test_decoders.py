@@ -9,23 +9,25 @@ import tempfile
 from array import array
 from contextlib import suppress
 
+import pytest
 import trio
 from crc32c import crc32c
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tests.memcached.packets import packet
 from tests.model import Model
 from tests.rig import FILE, VARIANTS, Rig
 from zcachefs.cache import restart, xattrs
 from zcachefs.cache.attributes import Attributes, split_meta
 from zcachefs.cache.engine import Engine
 from zcachefs.errors import DamageError, FormatError
-from zcachefs.memcached.admin import Admin
-from zcachefs.memcached.conversation import Conversation
-from zcachefs.memcached.items import Items
+from zcachefs.memcached.binary import Binary
+from zcachefs.memcached.conversation import Backend
+from zcachefs.memcached.text import Text
 from zcachefs.nbd import connection
 from zcachefs.nbd.export import Export
-from zcachefs.nbd.origin import Origin
+from zcachefs.nbd.local import LocalOrigin
 from zcachefs.policies import records
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
@@ -157,31 +159,41 @@ def fuzz_the_log(rig):
     restore()
 
 
-def test_memcached():
-    items = Items(Rig().cache)
-    script = (
-        b"set a 1 0 2\r\n12\r\ncas a 0 0 1 5 noreply\r\nx\r\ngets a b\r\ngat 9 a\r\nincr a 1\r\n"
-        b"ms b 1 T5 F1 MA C1 I\r\nx\r\nmg a v N1 R2 t\r\nma c N0 J5\r\nmd a I T1\r\ndelete a 0\r\n"
-    )
+SCRIPTS = {
+    Text: b"set a 1 0 2\r\n12\r\ncas a 0 0 1 5 noreply\r\nx\r\ngets a b\r\ngat 9 a\r\nincr a 1\r\n"
+    b"ms b 1 T5 F1 MA C1 I\r\nx\r\nmg a v N1 R2 t\r\nma c N0 J5\r\nmd a I T1\r\ndelete a 0\r\n"
+    b"me b\r\nlru_crawler metadump 1\r\ngats 0" + b" %b" % (b"k" * 240) * 5 + b" b\r\n",
+    Binary: packet(1, b"a", bytes(8), b"12")
+    + packet(5, b"a", bytes(20))
+    + b"".join(packet(code, b"a") for code in (0, 13, 14, 16, 4))
+    + packet(0x1D, b"a", bytes(4)),
+}
 
-    @settings(fuzz, max_examples=5 * EXAMPLES)
+
+@pytest.mark.parametrize("kind", SCRIPTS)
+def test_memcached(kind):
+    backend = Backend(Rig().cache)
+
+    @settings(fuzz, max_examples=3 * EXAMPLES)
     @given(edits, st.integers(1, 200))
     def converse(changes, step):
-        conversation, data = Conversation(items, Admin(items)), mutated(script, changes)
+        conversation, data = kind(backend), mutated(SCRIPTS[kind], changes)
         for at in range(0, len(data), step):
-            conversation.feed(data[at : at + step])
-            conversation.run()
-        assert not conversation.pending
+            conversation.parser.feed(data[at : at + step])
+            conversation.run(1 << 20)
+        assert not conversation.has_work()
 
     converse()
 
 
 def test_nbd(tmp_path):
     (tmp_path / "origin").write_bytes(bytes(50_000))
-    origin = Origin(str(tmp_path / "origin"), "", read_only=False)
+    origin = LocalOrigin(str(tmp_path / "origin"), "", read_only=False)
     export = Export(Rig().cache, origin, write_around=False, discard=False)
-    script = struct.pack(">I8sII8sIIIH", 3, b"IHAVEOPT", 8, 0, b"IHAVEOPT", 7, 6, 0, 0)
-    for kind in (1, 0, 4, 5, 6, 3):
+    script = struct.pack(">I8sII", 3, b"IHAVEOPT", 8, 0)
+    script += struct.pack(">8sIIIII15s", b"IHAVEOPT", 10, 27, 0, 1, 15, b"base:allocation")
+    script += struct.pack(">8sIIIH", b"IHAVEOPT", 7, 6, 0, 0)
+    for kind in (1, 0, 4, 5, 6, 7, 3):
         script += struct.pack(">IHHQQI", 0x25609513, 0, kind, 1, 4000, 20) + bytes(20 * (kind == 1))
 
     async def ignore(stream):

@@ -3,15 +3,23 @@ import socket
 import stat
 import subprocess
 import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
+from random import Random
 
 import pytest
+from django.core.cache.backends.memcached import PyMemcacheCache
 from pymemcache.client.base import Client
 from pymemcache.exceptions import MemcacheServerError
 
+from benchmarks.harness import resident_mib
 from tests.running import free_port, is_listening, wait_until
 from tests.tools import run, tool
+from zcachefs.memcached.conversation import Backend
+from zcachefs.memcached.text import Text
 
 
 @pytest.fixture
@@ -31,6 +39,104 @@ def connect():
 def test_memccapable(services, port, variant):
     services.serve("--memcached", port, *variant.flags)
     assert run("memccapable", "-a", "-h", "127.0.0.1", "-p", port).count("[pass]") == 27
+
+
+def test_memccapable_in_binary(services, port):
+    services.serve("--memcached", port)
+    assert run("memccapable", "-b", "-h", "127.0.0.1", "-p", port).count("[pass]") == 27
+
+
+def test_real_clients_in_both_protocols(services, port, connect):
+    services.serve("--memcached", port)
+    address = f"127.0.0.1:{port}"
+    with warnings.catch_warnings(action="ignore"):  # Of what these import.
+        import bmemcached
+        import memcache
+        import pylibmc
+    clients = {
+        "pylibmc": pylibmc.Client([address]),
+        "binary pylibmc": pylibmc.Client([address], binary=True),
+        "bmemcached": bmemcached.Client([address]),
+        "memcache": memcache.Client([address]),
+    }
+    values = {f"key:{number:036}": b"%d" % number for number in range(2000)}
+    values["large"] = Random(0).randbytes(250_000).hex().encode()
+    connect(port).set_many(values)
+    django = PyMemcacheCache(address, {"KEY_FUNCTION": lambda key, *_: key})
+    assert django.get_many(values) == values
+    django.close()
+    for name, client in clients.items():
+        key = name.replace(" ", "-")
+        try:
+            found = client.get_multi([*values, "absent"])
+            as_bytes = {k: v.encode() if isinstance(v, str) else v for k, v in found.items()}
+            assert as_bytes == values, name
+            assert [client.add(key, 5), client.add(key, 6)] == [True, False]
+            assert [client.incr(key, 3), client.decr(key, 1), client.get(key)] == [8, 7, 7]
+            assert client.replace(key, values["large"])
+            assert client.get(key) == values["large"]
+            assert client.delete(key)
+            assert client.get(key) is None
+        finally:
+            client.disconnect_all()
+
+
+def test_a_line_that_is_written_whole_before_any_reply_is_read(services, tmp_path):
+    services.serve("--memcached", f"unix:{tmp_path}/socket")
+    with closing(Client(f"{tmp_path}/socket", default_noreply=False, timeout=60)) as client:
+        values = {f"{number:0200}": b"%d" % number * 50 for number in range(5000)}
+        client.set_many(values, noreply=True)
+        assert client.get_many([*values] * 3) == values
+        assert client.get("absent") is None
+
+
+@pytest.mark.parametrize("start", [b"POST /", b"get /", b"PUT /" + b"a" * 5000, b"PRI *"])
+def test_http_is_hung_up_on(make_rig, start):
+    rig = make_rig()
+    conversation = Text(Backend(rig.cache))
+    conversation.parser.feed(start + b" HTTP/1.1\r\nHost: a\r\n\r\nset key 0 0 1\r\nx\r\n")
+    conversation.run(1000)
+    assert (conversation.is_over, rig.get(b"key")) == (True, None)
+
+
+def test_memcached_s_tools(services, port, connect):
+    services.serve("--memcached", port)
+    connect(port).set_many({"a%b": b"one", "c": b"two"}, expire=1000)
+    command = "perl", "/usr/share/memcached/scripts/memcached-tool", f"127.0.0.1:{port}"
+    assert run(*command).splitlines()[1].split()[4:6] == ["2", "no"]
+    lines = [line.split() for line in run(*command, "dump").splitlines() if line.startswith("add")]
+    assert sorted(line[1] for line in lines) == ["a%b", "c"]
+    assert all(990 < int(line[3]) - time.time() < 1002 for line in lines)
+    assert sorted(run("memcdump", f"--servers=127.0.0.1:{port}").split()) == ["a%b", "c"]
+    assert "curr_items: 2" in run("memcstat", "--binary", f"--servers=127.0.0.1:{port}")
+
+
+def test_stalled_clients_are_hung_up_on_once_others_need_their_memory(services, port, connect):
+    service = services.serve("--memcached", port)
+    connect(port).set("big", bytes(1 << 20))
+    before = resident_mib(service.process.pid)
+    with ExitStack() as stack:
+        for _ in range(130):
+            deaf = stack.enter_context(socket.socket())
+            deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            deaf.connect(("127.0.0.1", port))
+            deaf.sendall(b"mg big v\r\n" * 20)
+        wait_until(lambda: connect(port).stats()[b"curr_connections"] < 60)
+        assert resident_mib(service.process.pid, "VmHWM") - before < 96
+    service.stop()
+    assert "stalled client" in service.log
+
+
+def test_more_large_values_at_once_than_the_memory_holds(services, port):
+    services.serve("--memcached", port, size="256M")
+    with ExitStack() as stack, ThreadPoolExecutor(40) as pool:
+        clients = [stack.enter_context(closing(Client(("127.0.0.1", port)))) for _ in range(40)]
+
+        def round_trip(number):
+            clients[number].set(str(number), value := bytes([number]) * (1 << 20))
+            return clients[number].get(str(number)) == value
+
+        assert all(pool.map(round_trip, range(40)))
 
 
 def test_keys_are_files_and_files_are_keys(services, port, connect):
@@ -109,6 +215,11 @@ def test_limits_and_rude_clients_harm_nobody(services, port, connect):
     with pytest.raises(MemcacheServerError, match="too large"):
         client.set("big", bytes((1 << 20) + 1))
     assert connect(port).get("big") is None
+
+
+def test_socket_mode(services, tmp_path):
+    services.serve("--memcached", f"unix:{tmp_path}/socket", "--socket-mode=0666")
+    assert stat.S_IMODE((tmp_path / "socket").stat().st_mode) == 0o666
 
 
 def test_a_unix_socket_is_private_and_reused_after_a_crash(services, tmp_path):

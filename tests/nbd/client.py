@@ -3,7 +3,8 @@
 import socket
 import struct
 
-READ, WRITE, FLUSH, TRIM, CACHE, WRITE_ZEROES = 0, 1, 3, 4, 5, 6
+READ, WRITE, FLUSH, TRIM, CACHE, WRITE_ZEROES, BLOCK_STATUS = 0, 1, 3, 4, 5, 6, 7
+NO_HOLE, FAST_ZERO = 2, 16
 
 
 class Client:
@@ -16,11 +17,11 @@ class Client:
         self._reads = {}
         self._cookie = 0
 
-    def send(self, kind, offset, length=0, data=b""):
+    def send(self, kind, offset, length=0, data=b"", flags=0):
         self._cookie += 1
         self._reads[self._cookie] = length * (kind == READ)
         head = struct.pack(
-            ">IHHQQI", 0x25609513, 0, kind, self._cookie, offset, length or len(data)
+            ">IHHQQI", 0x25609513, flags, kind, self._cookie, offset, length or len(data)
         )
         self.socket.sendall(head + data)
 
@@ -53,3 +54,11 @@ class Client:
                 raise ConnectionResetError
             data += more
         return bytes(data)
+
+
+def hit_ratio_of_a_pass(service, path, origin):
+    before = service.ask("stats")
+    with Client(path) as client:
+        assert client.read_all() == origin.read_bytes()
+    hits, misses = (service.ask("stats")[name] - before[name] for name in ("hits", "misses"))
+    return hits / (hits + misses)

@@ -12,7 +12,7 @@ from zcachefs.policies.records import Record
 from zcachefs.text.units import MIB
 from zcachefs.zstorage.device import Bytes
 
-_MOST_REWRITTEN_BYTES = 4096
+MOST_REWRITTEN_BYTES = 4096
 """Up to this size, contents are written again with their record, which keeps them one read."""
 _AHEAD_BYTES = 2 * MIB
 
@@ -139,9 +139,7 @@ class Contents:
 
         While it is stored, a file has a buffer only if its record holds its contents.
         """
-        is_worth_it = (
-            self.head.version and self._buffers and self.size_bytes > _MOST_REWRITTEN_BYTES
-        )
+        is_worth_it = self.head.version and self._buffers and self.size_bytes > MOST_REWRITTEN_BYTES
         if not (is_worth_it and self._chunks.borrow(self.head)):
             return False
         self._set_chunk(0, self.head.version)

@@ -1,20 +1,26 @@
 """What a front keeps of its origin, be that a disk or a directory. The origin holds the truth.
 
 A cache has copies of one origin at a time, in a directory that no front shows, and a note that says
-whose they are.
+whose they are. If the device does not take that note, a flag file on another disk says so: the
+origin goes on changing, and the device may come back after a reboot as it was before.
 """
 
 import json
 import logging
+import os
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any
 
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.namespace import Namespace
 from zcachefs.errors import DeviceError, UsageError
+from zcachefs.policies.records import ORDER_SHIFT, ORDERED
+from zcachefs.syscalls.state import create_durably, state_home
 from zcachefs.text.warnings import Warnings
+from zcachefs.zstorage.zones import Group
 
 log = logging.getLogger("zcachefs")
 
@@ -23,11 +29,23 @@ _FOLDER, _NOTE = b"/nbd", b"nbd origin"
 _NO_KEYS = b"no keys"
 _REST_SECONDS = 1.0
 """For a device that has failed a write, since each attempt may take long."""
+_UNFLAGGED = (
+    "neither the cache nor %s (%s) can note changes to the origin; if the machine restarts before "
+    "the cache's device works again, start once with --discard-cached"
+)
+_SPARE_ZONES = 3
+"""Above the high watermark: the collector's lead, and what the buffers hold."""
+_RECOUNT_SHARE = 0.01
+"""Of the time, at most, goes to looking for dead zones."""
+
+MOST_NUMBERED = 1 << 64 - ORDER_SHIFT
 
 
 class Copies:
-    def __init__(self, cache: Namespace) -> None:
+    def __init__(self, cache: Namespace, *, numbered: bool = False) -> None:
+        """If they are `numbered`, their names are little-endian numbers below `MOST_NUMBERED`."""
         self.cache = cache
+        self._is_numbered = numbered
         known = cache.root.children.get(_FOLDER)
         attributes = Attributes.default(stat.S_IFDIR, 0)
         self.folder = known or cache.make_directory(cache.root, _FOLDER, attributes)
@@ -39,21 +57,62 @@ class Copies:
         self._counters = cache.engine.counters
         self._rests_until = 0.0
         self._warnings = Warnings()
+        self._flag = state_home() / f"zcachefs-stale-{cache.engine.storage.superblock.cache_id:x}"
+        self._is_flagged = os.path.exists(self._flag)
+        self._recount_at = 0.0
+        self._free_bytes = 0
 
     def recall(self, identity: str) -> dict[str, Any] | None:
-        """What was remembered. None if the copies are another origin's."""
+        """What was remembered. None if the copies are another origin's, or may be stale."""
         facts: dict[str, Any] = json.loads(self.cache.note(_NOTE) or b"{}")
-        return facts if facts.pop("identity", None) == identity else None
+        is_void = self._is_flagged or self._is_new
+        return facts if facts.pop("identity", None) == identity and not is_void else None
 
-    def remember(self, identity: str, **facts: object) -> None:
+    def remember(self, identity: str | None, **facts: object) -> None:
         """Durably, with every removal so far."""
         note = json.dumps({"identity": identity} | facts, separators=(",", ":"))
-        self.cache.write_note(_NOTE, note.encode())
+        with self._or_flag():
+            self.cache.write_note(_NOTE, note.encode())
+        if self._is_flagged:
+            self._is_flagged = False
+            with suppress(OSError):
+                self._flag.unlink()
 
     def start_cold(self, origin: str) -> None:
         if not self._is_new:
             log.warning("%s is new, changed or to be discarded; its cache starts cold", origin)
-            self.cache.clear(self.folder)
+        if self._is_numbered or not self._is_new:
+            self.clear()
+
+    def clear(self) -> None:
+        with self._or_flag():
+            self.cache.clear(self.folder, ordered=self._is_numbered)
+
+    def numbers_in(self, first: int, stop: int, most: int) -> list[int]:
+        """The lowest that may have copies. Reads nothing.
+
+        Format 1 did not keep them in order, so until those are cleared, any may.
+        """
+        space = self.folder.space
+        if first >= stop or not space & ORDERED:
+            return list(range(first, min(stop, first + most)))
+        start, last = first << ORDER_SHIFT, (stop << ORDER_SHIFT) - 1
+        hashes = self.cache.engine.large.index.hashes(space, start, most, last)
+        return hashes and [key_hash >> ORDER_SHIFT for key_hash in hashes]
+
+    def claim_free_space(self, size_bytes: int) -> bool:
+        """Whether so much can be kept with nothing evicted for it."""
+        engine = self.cache.engine
+        zones = engine.storage.zones
+        spare_zones = zones.vacant - engine.scheduler.watermarks().high - _SPARE_ZONES
+        if spare_zones * zones.capacity >= size_bytes:
+            return True
+        if (started := monotonic()) >= self._recount_at:
+            spare_zones += sum(map(self._is_dead, zones.of(Group.READ)))
+            self._free_bytes = spare_zones * zones.capacity
+            self._recount_at = started + max((monotonic() - started) / _RECOUNT_SHARE, 1)
+        self._free_bytes -= size_bytes
+        return self._free_bytes >= 0
 
     @property
     def is_working(self) -> bool:
@@ -66,7 +125,7 @@ class Copies:
 
     def keep(self, name: bytes, value: bytes, meta: bytes = b"") -> bool:
         """False if the device fails, which is only slower. An older copy may then be left."""
-        if not self.is_working:
+        if self._rests_until and not self.is_working:
             return False
         try:
             self.cache.set(self.folder, name, value, 0, meta)
@@ -91,6 +150,30 @@ class Copies:
     def count_fetched(self, size_bytes: int, misses: int = 0) -> None:
         self._counters.bytes_from_origin += size_bytes
         self._counters.misses += misses
+
+    def count_unkept(self, size_bytes: int) -> None:
+        """Clients wrote them, so write amplification is reckoned against them too."""
+        self._counters.user_bytes_written += size_bytes
+
+    def _is_dead(self, zone: int) -> bool:
+        engine = self.cache.engine
+        with engine.lock:
+            regions = engine.storage.zmap.in_zone(zone)
+            return not any(engine.stores[each.owner].occupancy(each)[0] for each in regions)
+
+    @contextmanager
+    def _or_flag(self) -> Iterator[None]:
+        try:
+            yield
+        except DeviceError as error:
+            self.report(error)
+            try:
+                if not self._is_flagged:
+                    create_durably(self._flag)
+                self._is_flagged = True
+            except OSError as second:
+                self._warnings.warn("flag", _UNFLAGGED % (self._flag, second.strerror))
+            raise
 
 
 def refuse_keys(cache: Namespace) -> None:

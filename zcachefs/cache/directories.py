@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 
 from zcachefs.cache.attributes import Attributes
 from zcachefs.errors import DamageError, NoSpaceError
+from zcachefs.policies.records import ORDERED
 from zcachefs.zstorage.checkpoint import Section, decoding
 from zcachefs.zstorage.journal import Event, Journal
 
@@ -23,7 +24,7 @@ BYTES_A_DIRECTORY = 600
 _SAVED_BYTES_A_DIRECTORY = 60
 """In a checkpoint, beside the name."""
 _LEASE = 256
-_LAST_ID = (1 << 32) - 1
+_LAST_ID = ORDERED - 1
 
 # An event is a directory's state, or its id alone if it is gone. The others begin with a 0: then
 # comes the end of the lease; or two ids that change places; or a 0, an id and extended attributes.
@@ -175,9 +176,9 @@ class DirectoryTree:
             self._keep_xattrs(folder, packed)
             self._journal.record(Event.DIRECTORY, folder.encode_xattrs())
 
-    def renew_space(self, folder: Folder) -> None:
+    def renew_space(self, folder: Folder, is_ordered: bool = False) -> None:
         self._capture.keep(folder)
-        folder.space = self._take_id()
+        folder.space = self._take_id() | ORDERED * is_ordered
         self.update(folder)
 
     def update(self, folder: Folder) -> None:

@@ -8,6 +8,7 @@ import re
 from typing import Any, NamedTuple
 
 from zcachefs.cache import attributes
+from zcachefs.cache.contents import MOST_REWRITTEN_BYTES
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import END_OF_LISTING, Namespace, is_file_name
 from zcachefs.cache.stats import statistics
@@ -60,8 +61,9 @@ class Keyspace:
         return item._replace(token=item.token or version)
 
     def amend(self, key: bytes, item: Item, is_chunked: bool = False) -> Item:
-        """As `write`, with the value that was read. A file stays the same file."""
-        if not (is_chunked or attributes.is_file(item.meta)):
+        """As `write`, with the value that was read. A large one stays where it lies."""
+        is_large = is_chunked or len(item.value) > MOST_REWRITTEN_BYTES
+        if not (is_large or attributes.is_file(item.meta)):  # A file must stay the same file.
             return self.write(key, item)
         changes = {"token": item.token, "state": item.state}
         version = self.cache.amend(self.folder, key, item.expires_ms, **changes)
@@ -84,12 +86,18 @@ class Keyspace:
         with self.mutex:
             return None if self.cache.exists(self.folder, key) else self.write(key, item)
 
-    def expire_at(self, key: bytes, expires_ms: int) -> bool:
-        """False for a miss. A chunked value is neither read nor written again."""
+    def counter(self, key: bytes) -> Item | None:
+        """A value too long to be a number is not read, and given as empty."""
+        if (record := self.cache.peek(self.folder, key, self.cache.chunk_bytes)) is None:
+            return None
+        return Item.of(record) if is_whole(record) else Item.of(record)._replace(value=b"")
+
+    def expire_at(self, key: bytes, expires_ms: int) -> Record | None:
+        """Returns what it found, which of a chunked value is only the manifest."""
         with self.mutex:
-            if head := self._head(key):
+            if (head := self._head(key)) and head.expires_ms != expires_ms:
                 self.amend(key, Item.of(head)._replace(expires_ms=expires_ms), not is_whole(head))
-            return head is not None
+            return head
 
     # These take and give only plain data, so that another process can ask for them by name.
 
@@ -104,16 +112,14 @@ class Keyspace:
         return self.add_item(key, item) is not None
 
     def touch(self, key: bytes, ttl_ms: int) -> bool:
-        return self.expire_at(key, self.cache.expiry_ms(self.folder, ttl_ms))
+        return self.expire_at(key, self.cache.expiry_ms(self.folder, ttl_ms)) is not None
 
     def incr(self, key: bytes, delta: int, default: int | None = None) -> int | None:
         """None for a miss, unless there is a default to count from."""
         with self.mutex:
-            if record := self.cache.peek(self.folder, key, self.cache.chunk_bytes):
-                item = Item.of(record) if is_whole(record) else Item(b"", 0)
-            elif default is None:
-                return None
-            else:
+            if (item := self.counter(key)) is None:
+                if default is None:
+                    return None
                 item = Item(b"%d" % default, self.cache.expiry_ms(self.folder, 0))
             return int(self.write(key, self.added(item, delta)).value)
 
@@ -128,8 +134,8 @@ class Keyspace:
 
     def names_from(self, start: int) -> tuple[list[bytes], int | None]:
         """Some of its keys, and where the next start, if anywhere."""
-        names, end = self.cache.keys_from(self.folder, start, _NAMES_A_BATCH)
-        return names, end if end < END_OF_LISTING else None
+        keys, end = self.cache.keys_from(self.folder, start, _NAMES_A_BATCH)
+        return [name for name, _ in keys], end if end < END_OF_LISTING else None
 
     def subdirectories(self) -> list[bytes]:
         return sorted(filter(is_file_name, list(self.folder.children)))
@@ -156,11 +162,15 @@ class Keyspace:
     def open(self, key: bytes, counts: bool = True) -> bytes | Snapshot | None:
         """A value of one chunk is given whole."""
         head = self.cache.get(self.folder, key, 0) if counts else self._head(key)
-        value = self._value_of(head)
-        if head and value is None:  # A writer has just replaced it.
-            with self.mutex:
-                return self._value_of(self._head(key))
-        return value
+        found = self.fetch(key, head) if head else None
+        return found[1] if found else None
+
+    def fetch(self, key: bytes, head: Record) -> tuple[Record, bytes | Snapshot] | None:
+        """The value of that head, or if a writer has just replaced it, the new head and value."""
+        if found := self._with_value(head):
+            return found
+        with self.mutex:
+            return self._with_value(self._head(key))
 
     def pop(self, key: bytes) -> bytes | Snapshot | None:
         blocking.about_to_block()
@@ -182,7 +192,8 @@ class Keyspace:
         """Of a chunked value, only the manifest."""
         return self.cache.peek(self.folder, key, 0)
 
-    def _value_of(self, head: Record | None) -> bytes | Snapshot | None:
+    def _with_value(self, head: Record | None) -> tuple[Record, bytes | Snapshot] | None:
         if head is None:
             return None
-        return head.value if is_whole(head) else Snapshot.of(self.cache, head)
+        value = head.value if is_whole(head) else Snapshot.of(self.cache, head)
+        return None if value is None else (head, value)

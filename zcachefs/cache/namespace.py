@@ -75,12 +75,15 @@ class Namespace(Values):
         self.engine.require_open()
         return listing.batch(self._files, folder, start, count)
 
-    def keys_from(self, folder: Folder, start: int, count: int) -> tuple[list[bytes], int]:
-        """As `list_from`, for the names of all that `get` would find."""
+    def keys_from(
+        self, folder: Folder, start: int, count: int
+    ) -> tuple[list[tuple[bytes, Entry]], int]:
+        """As `list_from`, for all that `get` would find."""
         self.engine.require_open()
         records, end = self.engine.keys.records(folder.space, start, count)
         heads = ((record.name, self._keys.resolve(record, False)) for record in records)
-        return [name for name, head in heads if head and (head.space or head.meta)], end
+        found = ((name, head) for name, head in heads if head and (head.space or head.meta))
+        return [(name, self._keys.entry_of(head)) for name, head in found], end
 
     def entries(self, folder: Folder) -> Iterator[Listed]:
         """All that `list_from` gives, lazily."""
@@ -252,8 +255,11 @@ class Namespace(Values):
                 raise posix_error(errno.ENOTEMPTY)
             self._discard_directory(folder, evicts=False)
 
-    def clear(self, *folders: Folder) -> None:
-        """Remove every key of each, durably. Their subdirectories stay."""
+    def clear(self, *folders: Folder, ordered: bool = False) -> None:
+        """Remove every key of each, durably. Their subdirectories stay.
+
+        From then on their spaces are `ordered`, or not: see `records.ORDERED`.
+        """
         blocking.about_to_block()
         with self.mutex:
             for folder in folders:
@@ -262,7 +268,7 @@ class Namespace(Values):
                 self._keys.free_parts_in(folder.space, evicts=False)
                 with self.engine.lock:
                     space = folder.space
-                    self._tree.renew_space(folder)
+                    self._tree.renew_space(folder, ordered)
                     self._drop_space(space)
                 self._tell(folder, None)
         self.engine.scheduler.commit_journal()

@@ -51,6 +51,11 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
     }
 
 
+def object_count(namespace: Namespace) -> int:
+    with namespace.engine.lock:
+        return sum(store.stats().objects for store in namespace.engine.stores)
+
+
 class Since:
     """The statistics, with the counters from the moment that this was made. They never fall."""
 

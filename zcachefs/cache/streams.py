@@ -35,11 +35,12 @@ class Snapshot:
         return self._contents.read(offset, length)
 
     def close(self) -> None:
-        blocking.about_to_block()
-        head, self._head = self._head, None
-        if head and not self._cache.engine.closed_because:
+        blocking.about_to_interpret()
+        if not self._cache.engine.closed_because:
             with self._cache.mutex:
-                self._cache.chunks.give_back(head)
+                if self._head:
+                    self._cache.chunks.give_back(self._head)
+                self._head = None
 
 
 class Draft:

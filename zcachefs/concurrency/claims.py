@@ -28,7 +28,8 @@ class Claims(Generic[Wish]):
         """
         self._conflict = conflict
         self._patience_seconds = patience_seconds
-        self._claims: list[_Claim[Wish]] = []
+        self.held: list[_Claim[Wish]] = []
+        """With those that wait, in the order asked."""
 
     def is_free(self, wish: Wish) -> bool:
         """Whether `holding` would not wait."""
@@ -41,7 +42,7 @@ class Claims(Generic[Wish]):
         """All at once, so no two claims wait for each other."""
         while True:
             claim = _Claim(wishes)
-            self._claims.append(claim)
+            self.held.append(claim)
             try:
                 while obstacle := self._obstacle(claim):
                     with trio.move_on_after(self._patience_seconds) as patience:
@@ -52,12 +53,12 @@ class Claims(Generic[Wish]):
                     yield
                     return
             finally:
-                self._claims.remove(claim)
+                self.held.remove(claim)
                 claim.released.set()
             await wait_aside(obstacle.released)
 
     def _obstacle(self, claim: _Claim[Wish]) -> _Claim[Wish] | None:
-        for earlier in self._claims:
+        for earlier in self.held:
             if earlier is claim:
                 break
             for theirs in earlier.wishes:

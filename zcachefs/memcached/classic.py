@@ -2,7 +2,7 @@
 
 from zcachefs.cache.attributes import meta_of_client_flags
 from zcachefs.cache.keyspace import Item
-from zcachefs.memcached.items import ClientError, Items, signed, unsigned
+from zcachefs.memcached.items import ClientError, Items, Outcome, signed, unsigned
 
 NOT_FOUND = b"NOT_FOUND\r\n"
 BAD_EXPIRY = b"invalid exptime argument"
@@ -19,16 +19,16 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
 
 def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     delta = unsigned(words[2], 64, b"invalid numeric delta argument")
-    number = items.incr(words[1], delta if words[0] == b"incr" else -delta)
-    return NOT_FOUND if number is None else b"%d\r\n" % number
+    _, item = items.count(words[0].decode(), words[1], delta)
+    return item.value + b"\r\n" if item else NOT_FOUND
 
 
 def touch(items: Items, words: list[bytes], data: bytes | None) -> bytes:
-    expires_ms = items.expiry(signed(words[2], BAD_EXPIRY))
-    return b"TOUCHED\r\n" if items.expire_at(words[1], expires_ms) else NOT_FOUND
+    head = items.renew(words[1], signed(words[2], BAD_EXPIRY), fetches=False)
+    return b"TOUCHED\r\n" if head else NOT_FOUND
 
 
 def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     if words[2:] not in ([], [b"0"], [b"noreply"], [b"0", b"noreply"]):
         raise ClientError(b"bad command line format.  Usage: delete <key> [noreply]")
-    return b"DELETED\r\n" if items.delete(words[1]) else NOT_FOUND
+    return b"DELETED\r\n" if items.remove(words[1]) is Outcome.DONE else NOT_FOUND

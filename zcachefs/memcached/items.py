@@ -1,7 +1,8 @@
-"""Keys as memcached sees them: its limits, expiry times and storage commands."""
+"""Keys as memcached sees them: its limits, its expiry times, and the operations that it counts."""
 
 from enum import Enum
 
+from zcachefs.cache import Record
 from zcachefs.cache.keyspace import Item, Keyspace, decimal
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.values import is_whole
@@ -13,6 +14,15 @@ STALE, TOKEN_SENT = 1, 2
 
 _MOST_RELATIVE_SECONDS = 30 * 86400
 _EXPIRED_MS = 1
+_TALLIED = (
+    *("cmd_set", "cmd_flush", "flushed_items", "cas_badval", "store_too_large", "store_no_memory"),
+    *("total_connections", "rejected_connections", "bytes_read", "bytes_written"),
+    *(
+        f"{verb}_{outcome}"
+        for verb in ("get", "delete", "incr", "decr", "cas", "touch")
+        for outcome in ("hits", "misses")
+    ),
+)
 
 
 class ClientError(Exception):
@@ -20,7 +30,7 @@ class ClientError(Exception):
 
 
 class Outcome(Enum):
-    STORED = b"STORED\r\n", b"HD"
+    DONE = b"STORED\r\n", b"HD"
     NOT_STORED = b"NOT_STORED\r\n", b"NS"
     EXISTS = b"EXISTS\r\n", b"EX"
     NOT_FOUND = b"NOT_FOUND\r\n", b"NF"
@@ -40,6 +50,8 @@ class Items(Keyspace):
     def __init__(self, cache: Namespace) -> None:
         super().__init__(cache, cache.root)
         self.most_value_bytes = min(MOST_VALUE_BYTES, cache.max_value_bytes)
+        self.tally = dict.fromkeys(_TALLIED, 0)
+        """By the names that `stats` gives. An operation counts after its last wait."""
 
     def expiry(self, seconds: int) -> int:
         """Up to 30 days it is from now, beyond that a Unix time. For 0 it is the default TTL."""
@@ -50,8 +62,12 @@ class Items(Keyspace):
             return _EXPIRED_MS
         return self.cache.expiry_ms(self.folder, 1000 * seconds)
 
-    def seconds_left(self, item: Item) -> int:
-        return -((self.cache.now_ms() - item.expires_ms) // 1000) if item.expires_ms else -1
+    def seconds_left(self, expires_ms: int) -> int:
+        return -((self.cache.now_ms() - expires_ms) // 1000) if expires_ms else -1
+
+    def count_gets(self, hits: int, misses: int) -> None:
+        self.tally["get_hits"] += hits
+        self.tally["get_misses"] += misses
 
     def read(self, key: bytes) -> Item | None:
         record = self.cache.peek(self.folder, key, self.most_value_bytes)
@@ -68,9 +84,64 @@ class Items(Keyspace):
         self, mode: bytes, key: bytes, new: Item, token: int | None = None, stale_ok: bool = False
     ) -> tuple[Outcome, int]:
         """`mode` is a storage command. Also gives the new token."""
+        outcome, new_token = self._store(mode, key, new, token, stale_ok)
+        self.tally["cmd_set"] += 1
+        if token is not None and outcome is not Outcome.NOT_STORED:
+            names = {Outcome.DONE: "cas_hits", Outcome.EXISTS: "cas_badval"}
+            self.tally[names.get(outcome, "cas_misses")] += 1
+        return outcome, new_token
+
+    def turn_away(self, mode: bytes, key: bytes) -> None:
+        """A value that is too large. After a `set`, the old one is out of date."""
+        if mode == b"set":
+            self.delete(key)
+        self.tally["store_too_large"] += 1
+
+    def remove(self, key: bytes, token: int | None = None) -> Outcome:
+        if token is None:
+            existed = self.delete(key)
+        else:
+            with self.mutex:
+                if (head := self._head(key)) and Item.of(head).token != token:
+                    return Outcome.EXISTS
+                existed = head is not None and self.delete(key)
+        self.tally["delete_hits" if existed else "delete_misses"] += 1
+        return Outcome.DONE if existed else Outcome.NOT_FOUND
+
+    def count(
+        self,
+        verb: str,
+        key: bytes,
+        amount: int,
+        token: int | None = None,
+        first: Item | None = None,
+        expires_ms: int | None = None,
+    ) -> tuple[Outcome, Item | None]:
+        """`incr` or `decr`. For a miss the outcome is `NOT_FOUND`, even if it stores `first`."""
+        with self.mutex:
+            if (found := self.counter(key)) and token and token != found.token:
+                return Outcome.EXISTS, None
+            item = self.added(found, amount if verb == "incr" else -amount) if found else first
+            if item and expires_ms is not None:
+                item = item._replace(expires_ms=expires_ms)
+            item = item and self.write(key, item)
+        self.tally[f"{verb}_hits" if found else f"{verb}_misses"] += 1
+        return Outcome.DONE if found else Outcome.NOT_FOUND, item
+
+    def renew(self, key: bytes, seconds: int, *, fetches: bool) -> Record | None:
+        """`touch`, or `gat` if it `fetches`. Returns what `expire_at` does."""
+        head = self.expire_at(key, self.expiry(seconds))
+        self.tally["touch_hits" if head else "touch_misses"] += 1
+        if fetches:
+            self.cache.count_lookups(hits=head is not None, misses=head is None)
+        return head
+
+    def _store(
+        self, mode: bytes, key: bytes, new: Item, token: int | None, stale_ok: bool
+    ) -> tuple[Outcome, int]:
         if mode == b"add":
             added = self.add_item(key, new)
-            return (Outcome.STORED, added.token) if added else (Outcome.NOT_STORED, 0)
+            return (Outcome.DONE, added.token) if added else (Outcome.NOT_STORED, 0)
         with self.mutex:
             old = self.read(key) if mode != b"set" or token is not None else None
             if old is None and mode != b"set":
@@ -85,4 +156,4 @@ class Items(Keyspace):
             if old and mode in (b"append", b"prepend"):
                 parts = old.value, new.value
                 new = self.changed(old, b"".join(parts if mode == b"append" else parts[::-1]))
-            return Outcome.STORED, self.write(key, new).token
+            return Outcome.DONE, self.write(key, new).token

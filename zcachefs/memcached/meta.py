@@ -20,7 +20,7 @@ _KNOWN_FLAGS = frozenset(b"bcfhklqstuvCDFIJLMNOPRT")
 _MOST_OPAQUE_BYTES = 31
 _BAD_TOKEN = b"bad token in command line format"
 _STORE_MODES = {b"S": b"set", b"E": b"add", b"A": b"append", b"P": b"prepend", b"R": b"replace"}
-_DIRECTIONS = {b"I": 1, b"+": 1, b"D": -1, b"-": -1}
+_DIRECTIONS = {b"I": "incr", b"+": "incr", b"D": "decr", b"-": "decr"}
 
 
 class Request:
@@ -50,9 +50,6 @@ class Request:
     def expiry(self, name: str) -> int:
         return self._items.expiry(self.numbers.get(name, 0))
 
-    def conflicts_with(self, item: Item) -> bool:
-        return self.numbers.get("C", item.token) != item.token
-
     def reply(
         self, code: bytes, item: Item | None = None, offered: str = "", tail: bytes = b""
     ) -> bytes:
@@ -67,8 +64,8 @@ class Request:
                 words.append(b"k" + self._given_key + b" b" * ("b" in self.flags))
             elif item and name in offered and name != "v":
                 facts = {"c": item.token, "f": item.flags, "s": len(item.value)}
-                fact = self._items.seconds_left(item) if name == "t" else facts.get(name, 0)
-                words.append(b"%b%d" % (name.encode(), fact))
+                facts["t"] = self._items.seconds_left(item.expires_ms)
+                words.append(b"%b%d" % (name.encode(), facts.get(name, 0)))
         return b" ".join(words) + tail + b"\r\n"
 
 
@@ -81,17 +78,18 @@ def get(items: Items, words: list[bytes], data: bytes | None) -> bytes:
         if won:
             item = Item(b"", request.expiry("N"), b"")
         if item is None:
-            items.cache.count_lookups(misses=1)
+            _count_get(items, request, is_hit=False)
             return b"" if "q" in request.flags else request.reply(b"EN")
         if "T" in request.flags:
             item = item._replace(expires_ms=request.expiry("T"))
         sent = item.state & TOKEN_SENT
-        running_out = item.expires_ms and items.seconds_left(item) < request.numbers.get("R", 0)
+        seconds_left = items.seconds_left(item.expires_ms)
+        running_out = item.expires_ms and seconds_left < request.numbers.get("R", 0)
         won = not sent and bool(won or running_out or item.state & STALE)
         item = item._replace(state=item.state | TOKEN_SENT * won)
         if item != found:
             item = items.amend(request.key, item)
-    items.cache.count_lookups(hits=found is not None, misses=found is None)
+    _count_get(items, request, is_hit=found is not None)
     tail = b" Z" * bool(sent) + b" X" * (item.state & STALE) + b" W" * won
     return request.reply(b"HD", item, "cfhlstv", tail)
 
@@ -107,41 +105,49 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     item = Item(data, request.expiry("T"), meta)
     wanted = request.numbers.get("C")
     outcome, token = items.store(mode, request.key, item, wanted, "I" in request.flags)
-    if outcome is Outcome.STORED and "q" in request.flags:
+    if outcome is Outcome.DONE and "q" in request.flags:
         return b""
     return request.reply(outcome.value[1], item._replace(token=token), "c")
 
 
 def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     request = Request(items, words[1], words[2:])
-    with items.mutex:
-        if "C" in request.flags or "I" in request.flags:
-            item = items.read(request.key)
-            if item is None or request.conflicts_with(item):
-                return request.reply(b"EX" if item else b"NF")
-            if "I" in request.flags:
-                expires_ms = request.expiry("T") if "T" in request.flags else item.expires_ms
-                items.amend(request.key, item._replace(expires_ms=expires_ms, token=0, state=STALE))
-        if "I" not in request.flags and not items.delete(request.key):
-            return request.reply(b"NF")
-    return b"" if "q" in request.flags else request.reply(b"HD")
+    if "I" in request.flags:
+        outcome = _invalidate(items, request)
+    else:
+        outcome = items.remove(request.key, request.numbers.get("C"))
+    is_quiet = outcome is Outcome.DONE and "q" in request.flags
+    return b"" if is_quiet else request.reply(outcome.value[1])
 
 
 def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     request = Request(items, words[1], words[2:])
-    direction = _DIRECTIONS.get(request.flags.get("M", b"I").upper())
-    if direction is None:
+    verb, numbers = _DIRECTIONS.get(request.flags.get("M", b"I").upper()), request.numbers
+    if verb is None:
         raise ClientError(b"invalid mode for ma M token")
+    first = Item(b"%d" % numbers.get("J", 0), request.expiry("N")) if "N" in numbers else None
+    expires_ms = request.expiry("T") if "T" in numbers else None
+    outcome, item = items.count(
+        verb, request.key, numbers.get("D", 1), numbers.get("C"), first, expires_ms
+    )
+    if item is None:
+        return request.reply(outcome.value[1])
+    is_quiet = outcome is Outcome.DONE and "q" in request.flags
+    return b"" if is_quiet else request.reply(b"HD", item, "ctv")
+
+
+def _count_get(items: Items, request: Request, *, is_hit: bool) -> None:
+    verb = "touch" if "T" in request.flags else "get"
+    items.tally[f"{verb}_hits" if is_hit else f"{verb}_misses"] += 1
+    items.cache.count_lookups(hits=is_hit, misses=not is_hit)
+
+
+def _invalidate(items: Items, request: Request) -> Outcome:
     with items.mutex:
-        found = items.read(request.key)
-        if found is None and "N" not in request.flags:
-            return request.reply(b"NF")
-        if found and request.numbers.get("C") and request.conflicts_with(found):
-            return request.reply(b"EX")
-        item = Item(b"%d" % request.numbers.get("J", 0), request.expiry("N"), b"")
-        if found:
-            item = items.added(found, direction * request.numbers.get("D", 1))
-        if "T" in request.flags:
-            item = item._replace(expires_ms=request.expiry("T"))
-        item = items.write(request.key, item)
-    return b"" if found and "q" in request.flags else request.reply(b"HD", item, "ctv")
+        if (item := items.read(request.key)) is None:
+            return Outcome.NOT_FOUND
+        if request.numbers.get("C", item.token) != item.token:
+            return Outcome.EXISTS
+        expires_ms = request.expiry("T") if "T" in request.flags else item.expires_ms
+        items.amend(request.key, item._replace(expires_ms=expires_ms, token=0, state=STALE))
+        return Outcome.DONE

@@ -11,7 +11,7 @@ from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
 from zcachefs.cache.keyspace import Item
 from zcachefs.cache.values import is_whole
 from zcachefs.memcached.items import signed, unsigned
-from zcachefs.memcached.parser import MOST_KEY_BYTES
+from zcachefs.memcached.parser import MORE, MOST_KEY_BYTES
 
 cdef enum:
     MOST_KEYS = 128
@@ -64,11 +64,13 @@ cdef char* put_value(char* at, Record record, bint with_token) except NULL:
 
 cdef class Plain:
     cdef Values cache
-    cdef object items, retrieval
+    cdef object items, send_chunked
+    cdef dict tally
     cdef public Py_ssize_t answered
 
-    def __init__(self, items, retrieval):
-        self.cache, self.items, self.retrieval = items.cache, items, retrieval
+    def __init__(self, items, send_chunked):
+        self.cache, self.items, self.send_chunked = items.cache, items, send_chunked
+        self.tally = items.tally
 
     def answer(self, pending, bytearray out not None, Py_ssize_t most_bytes):
         if is_set(pending[0]):
@@ -91,6 +93,7 @@ cdef class Plain:
             if <bytes>words[3] != seconds:
                 seconds, expires_ms = words[3], self.items.expiry(signed(words[3]))
             self.cache.set(self.cache.root, words[1], command[1], expires_ms, meta)
+            self.tally["cmd_set"] += 1
             if <bytes>words[-1] != b"noreply":
                 out += b"STORED\r\n"
             pending.popleft()
@@ -98,21 +101,23 @@ cdef class Plain:
     cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes):
         cdef list keys = self.next_keys(pending)
         cdef list records = self.cache.get_each(self.cache.root, keys, 0, most_bytes)
-        cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0
+        cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0, hits = 0
         cdef Record record
         for record in records:
             if record is not None and record.flags and not is_whole(record):
                 break
             size += FRAME_BYTES + (0 if record is None else len(record.name) + len(record.value))
-            count += 1
+            count, hits = count + 1, hits + (record is not None)
         PyByteArray_Resize(out, size)
         cdef char* at = PyByteArray_AS_STRING(out) + start
         try:
             at = self.put_replies(at, pending, records[:count])
         finally:
             PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
+        self.items.count_gets(hits, count - hits)
         if count < len(records):
-            self.retrieval.open(keys[count], records[count], pending[0][0][0] == b"gets", out)
+            is_hit = self.send_chunked(keys[count], records[count], pending[0][0][0] == b"gets")
+            self.items.count_gets(is_hit, not is_hit)
             self.answered += 1
 
     cdef char* put_replies(self, char* at, pending, list records) except NULL:
@@ -129,8 +134,9 @@ cdef class Plain:
                     at = put_value(at, record, with_token)
             self.answered, taken = self.answered + count, taken + count
             if self.answered == len(words) - 1:
-                at, self.answered = put(at, b"END\r\n"), 0
-                pending.popleft()
+                self.answered = 0
+                if pending.popleft()[2] is not MORE:
+                    at = put(at, b"END\r\n")
             if taken == len(records):
                 return at
 

@@ -1,4 +1,4 @@
-"""Connections. One that does not read its replies is not read from, so it holds little memory."""
+"""What the service runs for `--memcached`."""
 
 import logging
 
@@ -6,52 +6,41 @@ import trio
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
-from zcachefs.concurrency.sockets import receive, send_now
 from zcachefs.errors import DeviceError
-from zcachefs.memcached.admin import Admin
-from zcachefs.memcached.conversation import Conversation
-from zcachefs.memcached.items import Items
+from zcachefs.memcached.conversation import Backend
+from zcachefs.memcached.figures import MOST_CONNECTIONS
+from zcachefs.memcached.link import Link, Pools
+
+__all__ = ["MOST_CONNECTIONS", "Server"]
 
 log = logging.getLogger("zcachefs")
-
-MOST_CONNECTIONS = 1024
-REFUSAL = b"ERROR Too many open connections\r\n"
-
-_RECEIVE_BYTES = 1 << 18
 
 
 class Server:
     def __init__(self, cache: Namespace) -> None:
-        self._items = Items(cache)
-        self._admin = Admin(self._items)
+        self._backend = Backend(cache)
+        self._pools = Pools()
 
     async def serve(self, stream: trio.SocketStream) -> None:
-        cache, conversation = self._items.cache, Conversation(self._items, self._admin)
-        self._admin.connections += 1
-        self._admin.total_connections += 1
+        backend = self._backend
+        backend.figures.connections += 1
+        backend.items.tally["total_connections"] += 1
         try:
-            while not conversation.is_over and (data := await receive(stream, _RECEIVE_BYTES)):
-                conversation.feed(data)
-                while conversation.pending:
-                    lags = cache.lags
-                    await call(conversation.run)
-                    if cache.lags != lags:
-                        await cache.catch_up()
-                    send_now(stream, conversation.unsent)
-                    if conversation.unsent or conversation.pending:  # Others get their turn too.
-                        await stream.send_all(conversation.unsent)
-                        conversation.unsent = bytearray()
+            await Link(stream, backend, self._pools).run()
         finally:
-            self._admin.connections -= 1
-            with trio.CancelScope(shield=True):
-                await call(conversation.close)
+            backend.figures.connections -= 1
+
+    def refuse(self) -> bytes:
+        self._backend.items.tally["rejected_connections"] += 1
+        return b"ERROR Too many open connections\r\n"
 
     async def run_delayed_flushes(self) -> None:
         """So that one comes on time for the other fronts too."""
+        flushes = self._backend.flushes
         while True:
             try:
-                if self._admin.flush_at_ms:
-                    await call(self._admin.flush_if_due)
+                if flushes.due_ms:
+                    await call(flushes.flush_if_due)
             except DeviceError as error:
                 log.warning("a delayed flush_all failed: %s", error)
             await trio.sleep(1)

@@ -1,4 +1,7 @@
-"""A connection's short reads, tried in the cache side by side and with no task of their own."""
+"""A connection's short reads, tried in the cache side by side and with no task of their own.
+
+The short writes among them are made on the spot, if they need no wait.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,7 @@ from zcachefs.nbd.messages import Request, reply_head, take_request
 
 _Answers = Iterable[tuple[Request, bytes | None]]
 
-_LONGEST_BYTES = 1 << 17
-_MOST_BYTES = 1 << 20
+_MOST_BYTES = 1 << 19
 _BYTES_A_LOOKUP = 1 << 13
 """Counted for each beside its data, which also bounds their number."""
 
@@ -25,31 +27,39 @@ _BYTES_A_LOOKUP = 1 << 13
 class Lookups:
     def __init__(self, export: Export, structured: bool) -> None:
         self._blocks = export.blocks
+        self._writes = export.writes
         self._size_bytes = export.size_bytes
         self._structured = structured
         self._fibers = loop_fibers()
         self._waiting: trio.CancelScope | None = None
         self._done: list[Fiber[_Answers]] = []
-        self._is_deep = False
-        """The client keeps several in flight."""
+        self._is_patient = False
+        """The client keeps several in flight, or writes, so it takes longer to ask again."""
         self.held_bytes = 0
         """By those that were started and not yet answered."""
 
     def has_room(self) -> bool:
         return self.held_bytes < _MOST_BYTES
 
-    def start(self, received: bytearray) -> Request | None:
-        """Take requests while there is room, up to the first that is not one, which it returns."""
-        batch, other = [], None
+    def start(self, received: bytearray, unsent: bytearray) -> Request | None:
+        """Take requests while there is room, up to the first that needs more, which it returns."""
+        batch, other, count = [], None, 0
         while other is None and self.has_room() and (request := take_request(received)) is not None:
-            if self._takes(request):
-                request.keep = not self._blocks.is_scan(request.offset, request.length)
+            count += 1
+            if is_inside := request.lies_within(self._size_bytes):
+                request.is_scan = request.moves_data and self._blocks.is_scan(
+                    request.offset, request.length
+                )
+            if is_inside and request.is_short_read:
                 self.held_bytes += _BYTES_A_LOOKUP + request.length
                 batch.append(request)
+            elif is_inside and request.is_short_write and self._write(request, received):
+                unsent += reply_head(request, 0, self._structured)
             else:
                 other = request
+        if count:
+            self._is_patient = count > 1 or not batch
         if batch:
-            self._is_deep = len(batch) > 1
             fiber = self._fibers.start(self._look_up, (batch,))
             if fiber.is_done:
                 self._done.append(fiber)
@@ -72,9 +82,9 @@ class Lookups:
         self._done.clear()
         return missed
 
-    async def wait(self, fd: int = -1) -> bool:
+    async def wait(self, fd: int = -1, lingers: bool = True) -> bool:
         """Until one is done, or that descriptor is readable. False if it need not be read yet."""
-        if not self._done and linger(self._fibers, fd, None, self._is_deep):
+        if lingers and not self._done and linger(self._fibers, fd, None, self._is_patient):
             return True
         if self._done:
             return False
@@ -84,12 +94,11 @@ class Lookups:
         begin_slice()
         return True
 
-    def _takes(self, request: Request) -> bool:
-        return (
-            request.is_plain_read
-            and 0 < request.length <= _LONGEST_BYTES
-            and request.lies_within(self._size_bytes)
-        )
+    def _write(self, request: Request, received: bytearray) -> bool:
+        data = bytes(received[: request.length])
+        if is_done := self._writes.write_now(request.offset, data, request.is_scan):
+            del received[: request.length]
+        return is_done
 
     def _look_up(self, batch: list[Request]) -> _Answers:
         try:

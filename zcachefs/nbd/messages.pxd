@@ -4,11 +4,11 @@ from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
 @cython.final
 cdef class Request:
-    cdef readonly bint is_sound, is_plain_read
+    cdef readonly bint is_sound, moves_data, is_short_read, is_short_write
     cdef readonly uint16_t flags, kind
     cdef readonly uint64_t cookie, offset
     cdef readonly uint32_t length
-    cdef public bint keep
+    cdef public bint is_scan
 
     cpdef bint lies_within(self, uint64_t size_bytes) noexcept
 

@@ -14,11 +14,14 @@ cdef enum:
     REQUEST_MAGIC = 0x25609513
     SIMPLE_MAGIC = 0x67446698
     CHUNK_MAGIC = 0x668E33EF
+    SHORT_BYTES = 131072
     READ = 0
+    WRITE = 1
     DONT_FRAGMENT = 4
     DONE = 1
     CHUNK_NONE = 0
     CHUNK_DATA = 1
+    CHUNK_STATUS = 5
     CHUNK_ERROR = 0x8001
 
 
@@ -49,9 +52,12 @@ cpdef Request take_request(bytearray received):
     request.is_sound = get(at, 4) == REQUEST_MAGIC
     request.flags, request.kind, request.cookie = get(at + 4, 2), get(at + 6, 2), get(at + 8, 8)
     request.offset, request.length = get(at + 16, 8), get(at + 24, 4)
-    request.is_plain_read = (
-        request.is_sound and request.kind == READ and not request.flags & ~DONT_FRAGMENT
-    )
+    request.moves_data = request.kind == READ or request.kind == WRITE
+    cdef bint is_short = request.is_sound and 0 < request.length <= SHORT_BYTES
+    request.is_short_read = is_short and request.kind == READ and not request.flags & ~DONT_FRAGMENT
+    request.is_short_write = is_short and request.kind == WRITE and not request.flags
+    if request.is_short_write and len(received) < REQUEST_SIZE + request.length:
+        return None
     del received[:<int>REQUEST_SIZE]
     return request
 
@@ -62,13 +68,31 @@ cpdef bytes reply_head(Request request, uint32_t error, bint structured):
     if not structured or request.kind != READ:
         at = put(put(put(head, SIMPLE_MAGIC, 4), error, 4), request.cookie, 8)
         return head[:at - head]
-    at = put(put(head, CHUNK_MAGIC, 4), DONE, 2)
-    at = put(at, CHUNK_ERROR if error else CHUNK_DATA if request.length else CHUNK_NONE, 2)
-    at = put(at, request.cookie, 8)
     if error:
-        at = put(put(put(at, 6, 4), error, 4), 0, 2)  # With no message.
+        at = put(put(put_chunk(head, request, DONE, CHUNK_ERROR, 6), error, 4), 0, 2)  # No message.
     elif request.length:
-        at = put(put(at, 8 + request.length, 4), request.offset, 8)
+        return piece_head(request, request.offset, request.length)
     else:
-        at = put(at, 0, 4)
+        at = put_chunk(head, request, DONE, CHUNK_NONE, 0)
     return head[:at - head]
+
+
+cpdef bytes piece_head(Request request, uint64_t offset, uint32_t length):
+    cdef uint8_t head[28]
+    cdef int flags = DONE if offset + length == request.offset + request.length else 0
+    put(put_chunk(head, request, flags, CHUNK_DATA, 8 + length), offset, 8)
+    return head[:sizeof(head)]
+
+
+def status_reply(Request request not None, uint32_t context, list extents not None):
+    cdef bytearray reply = bytearray(24 + 8 * len(extents))
+    cdef uint8_t* at = <uint8_t*>PyByteArray_AS_STRING(reply)
+    at = put(put_chunk(at, request, DONE, CHUNK_STATUS, 4 + 8 * len(extents)), context, 4)
+    for length, state in extents:
+        at = put(put(at, length, 4), state, 4)
+    return bytes(reply)
+
+
+cdef inline uint8_t* put_chunk(uint8_t* at, Request request, int flags, int kind, uint32_t length) noexcept:
+    at = put(put(put(at, CHUNK_MAGIC, 4), flags, 2), kind, 2)
+    return put(put(at, request.cookie, 8), length, 4)

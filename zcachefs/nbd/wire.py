@@ -2,10 +2,9 @@
 
 import trio
 
-from zcachefs.concurrency.sockets import receive_now, send_now
+from zcachefs.concurrency.sockets import receive, receive_now, send_now
 
-_RECEIVE_BYTES = 1 << 18
-_GLANCE_BYTES = 1 << 14
+_RECEIVE_BYTES = 1 << 16
 
 
 class Hangup(Exception):
@@ -16,21 +15,23 @@ class Wire:
     def __init__(self, stream: trio.SocketStream) -> None:
         self.fd = stream.socket.fileno()
         self._stream = stream
-        self._sending = trio.StrictFIFOLock()
+        self.sending = trio.StrictFIFOLock()
         self.received = bytearray()
         self.unsent = bytearray()
 
     def receive_now(self) -> None:
         """Whatever has come, if anything."""
-        if (data := receive_now(self._stream, _GLANCE_BYTES)) == b"":
+        if (data := receive_now(self._stream, _RECEIVE_BYTES)) == b"":
             raise Hangup
         self.received += data or b""
 
     async def take(self, length: int) -> bytes:
         """Sends what is waiting first, if it has to wait itself."""
         while len(self.received) < length:
-            await self.flush()
-            data = await self._stream.receive_some(_RECEIVE_BYTES)
+            most_bytes = max(length - len(self.received), _RECEIVE_BYTES)
+            if (data := receive_now(self._stream, most_bytes)) is None:
+                await self.flush()
+                data = await receive(self._stream, most_bytes)
             if not data:
                 raise Hangup
             self.received += data
@@ -42,20 +43,28 @@ class Wire:
     async def skip(self, length: int) -> None:
         while length:
             length -= len(await self.take(min(length, _RECEIVE_BYTES)))
+            await trio.lowlevel.checkpoint()
+
+    def flush_now(self) -> bool:
+        """False if some is left. Then `flush` must follow, with no other task in between."""
+        if self.unsent and not self.sending.locked():
+            send_now(self._stream, self.unsent)
+        return not self.unsent
 
     async def flush(self) -> None:
-        if self.unsent and not self._sending.locked():
-            send_now(self._stream, self.unsent)
-        if self.unsent:
-            await self.send()
+        """For the task that receives, which alone adds to `unsent`."""
+        if not self.flush_now():
+            await self.send(self.unsent)
+            self.unsent.clear()
 
-    async def send(self, *parts: bytes) -> None:
-        """What is waiting, then these, with nothing between them."""
-        async with self._sending:
-            data, self.unsent = self.unsent, bytearray()
-            if sum(map(len, parts)) < _RECEIVE_BYTES:
-                data, parts = data + b"".join(parts), ()
-            if data:
-                await self._stream.send_all(data)
-            for part in parts:
-                await self._stream.send_all(part)
+    async def send(self, *parts: bytes | bytearray) -> None:
+        """With nothing between them."""
+        async with self.sending:
+            await self.send_more(*parts)
+
+    async def send_more(self, *parts: bytes | bytearray) -> None:
+        """For the holder of `sending`."""
+        if len(parts) > 1 and sum(map(len, parts)) < _RECEIVE_BYTES:
+            parts = (b"".join(parts),)
+        for part in parts:
+            await self._stream.send_all(part)

@@ -5,6 +5,11 @@ cdef enum:
     FLAG_TOMBSTONE = 0x02
     FLAG_EXPIRES = 0x04
     FLAG_META = 0x08
+    UNORDERED_BITS = 24  # The lowest of a hash, which are well mixed in an ordered space too.
+
+
+cdef inline bint is_ordered(uint32_t space) noexcept:
+    return space >> 31
 
 
 # A record's body where it lies, for kernels that search or sort without making objects.

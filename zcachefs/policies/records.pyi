@@ -4,6 +4,10 @@ TOMBSTONE: int
 """A flag for stores that must write a deletion down. The upper four bits are theirs too."""
 CHUNK_SPACE: int
 STORE_SPACE: int
+ORDERED: int
+"""The bit of a space whose names are little-endian numbers, and whose hashes are in their order."""
+ORDER_SHIFT: int
+"""From such a hash to its number."""
 """No directory's: a small store may journal invalidations of its own in it."""
 
 class Record:
@@ -58,4 +62,4 @@ def decode(data: bytes, offset: int = 0) -> tuple[Record, int]:
 class Hasher:
     def __init__(self, seed: int) -> None: ...
     def hash(self, space: int, name: bytes) -> int:
-        """64 well-mixed bits, which depend on the space too."""
+        """64 well-mixed bits, which depend on the space too. In an ordered one, only 24."""

@@ -11,10 +11,15 @@ from mmh3 import mmh3_x64_128_digest
 
 from zcachefs.errors import DamageError
 
+cdef extern from "<endian.h>":
+    uint64_t le64toh(uint64_t)
+
 CHUNKED = FLAG_CHUNKED
 TOMBSTONE = FLAG_TOMBSTONE
 CHUNK_SPACE = 0
 STORE_SPACE = 0xFFFFFFFF
+ORDERED = 1 << 31
+ORDER_SHIFT = UNORDERED_BITS
 
 cdef object murmur = mmh3_x64_128_digest
 
@@ -175,4 +180,8 @@ cdef class Hasher:
         cdef const uint8_t* start = digest
         cdef uint64_t key_hash = 0
         get_fixed(start, start + len(digest), &key_hash, 8)
+        cdef uint64_t number = 0
+        if is_ordered(space):
+            memcpy(&number, <const char*>name, min(len(name), 8))
+            return le64toh(number) << UNORDERED_BITS | key_hash >> 64 - UNORDERED_BITS
         return key_hash

@@ -7,6 +7,10 @@ from zcachefs.concurrency cimport blocking
 from zcachefs.policies.records cimport Record
 from zcachefs.policies.region.store cimport RegionStore
 
+cdef uint32_t _ORDERED
+
+cdef bint _may_be_small(uint32_t space) noexcept
+
 
 cdef class Split:
     cdef object _small, _catalog, _lock

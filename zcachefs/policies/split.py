@@ -9,17 +9,24 @@ from zcachefs.concurrency.fibers import gather
 from zcachefs.concurrency.locks import Lock
 from zcachefs.policies.catalog import END_OF_LISTING, Catalog, Stamped
 from zcachefs.policies.protocol import SmallStore
-from zcachefs.policies.records import CHUNKED, Record
+from zcachefs.policies.records import CHUNKED, ORDERED, Record
 from zcachefs.policies.region.store import RegionStore
 from zcachefs.policies.small.runs import pages_read_once
 from zcachefs.policies.small.store import BufferedStore
+
+_ORDERED = ORDERED
+"""Compiled, a C constant."""
+
+
+def _may_be_small(space: int) -> bool:
+    return 0 < space < _ORDERED
 
 
 class Split:
     """A key that changes size changes store, so each write also removes it from the other one.
 
     The region store is asked first: its index is exact, so a miss there costs no read. It alone has
-    the parts of chunked values, which are the keys of space 0.
+    the parts of chunked values, which are the keys of space 0, and the keys of ordered spaces.
     """
 
     def __init__(
@@ -41,7 +48,7 @@ class Split:
     def get(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
         """With `use` it is a client's request, which eviction learns from."""
         small = self._small
-        if small is None or not space or self._large.index.holds(space, key_hash):
+        if small is None or not _may_be_small(space) or self._large.index.holds(space, key_hash):
             return self._large.get(space, key_hash, name, use)
         before = blocking.ban(blocking.banned() | self._small_ban)
         try:
@@ -54,7 +61,7 @@ class Split:
 
     def put(self, record: Record) -> bool:
         small, large = self._small, self._large
-        if small is None or not record.space:
+        if small is None or not _may_be_small(record.space):
             return large.put(record)
         if self._is_interpreted or self._catalog.noted is not None:
             blocking.about_to_interpret()
@@ -108,7 +115,7 @@ class Split:
         return records, end
 
     def _remove_small(self, space: int, key_hash: int, name: bytes, version: int) -> bool:
-        if self._small is None or not space:
+        if self._small is None or not _may_be_small(space):
             return False
         removed = self._small.remove(space, key_hash, name, version)
         if removed and self._catalog.noted is not None:

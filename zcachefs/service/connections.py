@@ -12,8 +12,10 @@ log = logging.getLogger("zcachefs")
 Handler = Callable[[trio.SocketStream], Awaitable[None]]
 
 
-async def accept(listener: socket.socket, handler: Handler, most: int, refusal: bytes) -> None:
-    """Past `most` connections, a client is sent `refusal` and hung up on."""
+async def accept(
+    listener: socket.socket, handler: Handler, most: int, refuse: Callable[[], bytes]
+) -> None:
+    """Past `most` connections, a client is sent what `refuse` returns and hung up on."""
     count = 0
 
     async def attend(stream: trio.SocketStream) -> None:
@@ -23,7 +25,7 @@ async def accept(listener: socket.socket, handler: Handler, most: int, refusal: 
             if count <= most:
                 await handler(stream)
             else:
-                await stream.send_all(refusal)
+                await stream.send_all(refuse())
         except* (trio.BrokenResourceError, trio.ClosedResourceError):
             pass
         except* Exception:

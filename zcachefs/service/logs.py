@@ -3,8 +3,8 @@
 import logging
 import os
 from contextlib import suppress
-from pathlib import Path
 
+from zcachefs.syscalls.state import state_home
 from zcachefs.text.escaping import printable
 
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
@@ -35,7 +35,7 @@ def log_as_daemon() -> None:
             handler = SysLogHandler("/dev/log", SysLogHandler.LOG_DAEMON)
             _use(handler, "zcachefs[%(process)d]: %(message)s", logging.INFO)
             return
-        state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
+        state = state_home()
         state.mkdir(parents=True, exist_ok=True)
         file = RotatingFileHandler(state / "zcachefs.log", maxBytes=1 << 20, backupCount=1)
         _use(file, "%(asctime)s zcachefs[%(process)d]: %(message)s", logging.WARNING)

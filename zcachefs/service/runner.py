@@ -43,7 +43,7 @@ class Service:
     def __init__(self, options: ServiceOptions, on_ready: Callable[[], None]) -> None:
         self._options = options
         self._on_ready = on_ready
-        self._servers: list[tuple[socket.socket, Handler, int, bytes]] = []
+        self._servers: list[tuple[socket.socket, Handler, int, Callable[[], bytes]]] = []
         self._session: Session | None = None
         self._chores: list[Callable[[], Awaitable[None]]] = [notify.feed_watchdog]
         self._origin: Origin | None = None
@@ -89,10 +89,7 @@ class Service:
             keep_freed_memory()
             tree = Tree(options.origin)
         elif options.origin:
-            from zcachefs.nbd.origin import Origin
-
-            origin = Origin(options.origin, options.device, read_only=options.read_only)
-            self._origin = stack.enter_context(closing(origin))
+            self._origin = stack.enter_context(closing(_open_disk(options.origin, options)))
         if options.mountpoint:
             _make_directories(Path(options.mountpoint), undo)
         self._control = Control(options, self._stop.set)
@@ -164,22 +161,23 @@ class Service:
 
             memcached = server.Server(namespace)
             self._servers.append(
-                (listener, memcached.serve, server.MOST_CONNECTIONS, server.REFUSAL)
+                (listener, memcached.serve, server.MOST_CONNECTIONS, memcached.refuse)
             )
             self._chores.append(memcached.run_delayed_flushes)
         if self._origin:
             from zcachefs.nbd import connection
             from zcachefs.nbd.export import Export
 
-            export = Export(namespace, self._origin, options.write_around, options.discard_cached)
+            settings = options.write_around, options.discard_cached, options.sequential_cutoff_bytes
+            export = Export(namespace, self._origin, *settings)
             stack.enter_context(closing(export))
             handler = partial(connection.serve, export)
-            self._servers.append((listeners["NBD"], handler, connection.MOST_CONNECTIONS, b""))
-            self._chores.append(export.settle_when_quiet)
+            self._servers.append((listeners["NBD"], handler, connection.MOST_CONNECTIONS, bytes))
+            self._chores.append(export.run)
         if listener := listeners.get("metrics"):
             from zcachefs.service.metrics import Metrics
 
-            self._servers.append((listener, Metrics(namespace).serve, _MOST_SCRAPERS, b""))
+            self._servers.append((listener, Metrics(namespace).serve, _MOST_SCRAPERS, bytes))
 
     async def _serve(self) -> None:
         stop = self._stop
@@ -218,6 +216,16 @@ class Service:
 
     def _note_signal(self, *_: object) -> None:
         self._signalled = True
+
+
+def _open_disk(name: str, options: ServiceOptions) -> "Origin":
+    if os.path.isabs(name):
+        from zcachefs.nbd.local import LocalOrigin
+
+        return LocalOrigin(name, options.device, read_only=options.read_only)
+    from zcachefs.nbd.remote import RemoteOrigin
+
+    return RemoteOrigin(name, options.origin_id, read_only=options.read_only)
 
 
 def _make_directories(path: Path, undo: ExitStack) -> None:

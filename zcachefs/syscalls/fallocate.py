@@ -6,6 +6,7 @@ import os
 
 KEEP_SIZE = 1
 PUNCH_HOLE = 2 | KEEP_SIZE
+ZERO_RANGE = 16 | KEEP_SIZE
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.fallocate64.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)

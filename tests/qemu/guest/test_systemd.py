@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.running import wait_until, zcachefs
+from tests.nbd.client import Client
+from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import run
 
 pytestmark = pytest.mark.systemd
@@ -16,8 +17,8 @@ ALONE = "[Unit]\nDefaultDependencies=no\n"
 """The guest boots only as far as these tests, so the targets of a full boot are left out."""
 
 
-def unit_property(name):
-    return run("systemctl", "show", "--value", "-p", name, UNIT).strip()
+def unit_property(name, unit=UNIT):
+    return run("systemctl", "show", "--value", "-p", name, unit).strip()
 
 
 def test_start_crash_restart_and_stop(tmp_path):
@@ -68,4 +69,24 @@ def test_the_origin_is_mounted_first_and_changed_as_its_users(tmp_path):
     assert (origin / "file").stat().st_mode == 0o102755
     run("systemctl", "stop", mount_unit)
     assert not os.path.ismount(path)
+    assert "stopped cleanly" in zcachefs("check", image)
+
+
+def test_a_server_with_no_mount_waits_for_its_origin(tmp_path):
+    unit, origin, path = "zcachefs-serve@disk.service", tmp_path / "origin", tmp_path / "nbd"
+    zcachefs("format", image := tmp_path / "cache.img", "--size=32M")
+    zcachefs("install", "disk", image)
+    with open("/etc/zcachefs/disk.toml", "a") as file:
+        file.write(f'nbd = "unix:{path}"\norigin = "{origin}"\nsocket-mode = "666"\n')
+    Path(f"/etc/systemd/system/{unit}.d/guest.conf").write_text(ALONE)
+    run("systemctl", "daemon-reload")
+    run("systemctl", "start", "--no-block", unit)
+    wait_until(lambda: int(unit_property("NRestarts", unit)) > 5, 600)
+    (tmp_path / "new").write_bytes(b"x" * 8192)
+    (tmp_path / "new").rename(origin)
+    wait_until(lambda: unit_property("SubState", unit) == "running", 300)
+    with Client(path) as client:
+        assert client.read_all() == b"x" * 8192
+    assert stats_of(image)["objects"] == 2
+    run("systemctl", "stop", unit)
     assert "stopped cleanly" in zcachefs("check", image)

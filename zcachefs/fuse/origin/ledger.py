@@ -19,13 +19,8 @@ import trio
 from zcachefs.cache.copies import Copies
 from zcachefs.concurrency.offload import call
 from zcachefs.errors import DeviceError
-from zcachefs.text.warnings import Warnings
 
 _QUIET_SECONDS = 3.0
-_UNNOTED = (
-    "the cache cannot note changes to the origin; if the machine restarts before its device works "
-    "again, mount once with --discard-cached"
-)
 
 
 class Check(NamedTuple):
@@ -62,7 +57,6 @@ class Ledger:
     ) -> None:
         self._copies = copies
         self._identity = identity
-        self._warnings = Warnings()
         self._now_ms = copies.cache.now_ms
         self.revalidate_seconds = revalidate_seconds
         facts = None if discard else copies.recall(identity)
@@ -158,8 +152,5 @@ class Ledger:
             await call(partial(self._save, asdict(self.state)))
 
     def _save(self, facts: dict[str, object]) -> None:
-        try:
+        with suppress(DeviceError):  # It joins the next barrier, and `Copies` has flagged them.
             self._copies.remember(self._identity, **facts)
-        except DeviceError as error:  # It outlives the process, and joins the next barrier.
-            self._copies.report(error)
-            self._warnings.warn("note", _UNNOTED)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
-from zcachefs.errors import start_error, posix_error
+from zcachefs.errors import posix_error, start_error
 from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.origin.descriptors import Descriptor, reopened
 from zcachefs.fuse.origin.status import MADE_UP, Status

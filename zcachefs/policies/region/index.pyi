@@ -49,8 +49,8 @@ class RegionIndex(SortedTable):
     def evict(self, space: int, key_hash: int) -> bool:
         """Remove a key that the history should remember. True if it was live."""
     def relocate(self, record: Record, to: Usage, offset: int, size: int, now_ms: int) -> None: ...
-    def hashes(self, space: int, start: int, limit: int) -> list[int]:
-        """A space's entries from `start` on, in order, dead ones included."""
+    def hashes(self, space: int, start: int, limit: int, last: int = ...) -> list[int]:
+        """A space's entries from `start` to `last`, in order, dead ones included."""
     def chunked_keys(self) -> list[tuple[int, int]]:
         """Every manifest's, dead ones included."""
     def holds_chunks(self, ids: Iterable[int]) -> bool: ...

@@ -147,7 +147,7 @@ cdef class RegionIndex(SortedTable):
         if record.space or record.flags & FLAG_CHUNKED:  # A chunk has no history of its own.
             standing = max(standing, self.reuse.expected_of(record.key_hash))
             self.reuse.expect(record.key_hash, IS_NEW)
-            self.reuse.begin_trial(record.key_hash, standing, size)
+            self.reuse.begin_trial(record.space, record.key_hash, standing, size)
         entry.value = value_of(usage.slot, offset, standing, self.reuse.epoch)
         entry.extra = size & SIZE_MASK | (CHUNKED if record.flags & FLAG_CHUNKED else 0)
         self.join_cohort(usage, entry, record.expires_ms, now_ms)
@@ -180,7 +180,7 @@ cdef class RegionIndex(SortedTable):
         usage.last_use = max(usage.last_use, tick)
         self.restamp(usage, entry, standing, self.reuse.epoch)
         self.reuse.end_trial(key_hash, True)
-        self.reuse.begin_trial(key_hash, standing, entry.extra & SIZE_MASK)
+        self.reuse.begin_trial(space, key_hash, standing, entry.extra & SIZE_MASK)
 
     cpdef miss(self, uint32_t space, uint64_t key_hash):
         cdef Entry* entry = self.find(space, key_hash)
@@ -249,10 +249,10 @@ cdef class RegionIndex(SortedTable):
             self.join_cohort(to, entry, expiry_of(usage, entry), now_ms)
             self.count(to, entry, 1)
 
-    def hashes(self, uint32_t space, uint64_t start, Py_ssize_t limit):
+    def hashes(self, uint32_t space, uint64_t start, Py_ssize_t limit, uint64_t last=UINT64_MAX):
         cdef list found = []
         cdef Entry* entry = self.at_or_after(space, start)
-        while entry != NULL and entry.space == space and len(found) < limit:
+        while entry != NULL and entry.space == space and entry.key_hash <= last and len(found) < limit:
             start = entry.key_hash
             found.append(start)
             entry = self.at_or_after(space, start + 1) if start + 1 else NULL
@@ -315,7 +315,7 @@ cdef class RegionIndex(SortedTable):
                 self.join_cohort(usage, entry, expires_ms, now_ms)
                 self.count(usage, entry, 1)
         if not self.reuse.age_of(stamp_of(head)):  # Its trial is to weigh as the whole value.
-            self.reuse.begin_trial(key_hash, standing_of(head), size_bytes)
+            self.reuse.begin_trial(space, key_hash, standing_of(head), size_bytes)
 
     # Regions
 

@@ -43,7 +43,7 @@ cdef class Reuse:
 
     cpdef void advance(self, Py_ssize_t size_bytes) noexcept
     cdef int after_hit(self, int standing, uint32_t stamp) noexcept
-    cdef void begin_trial(self, uint64_t key_hash, int standing, double size_bytes) noexcept
+    cdef void begin_trial(self, uint32_t space, uint64_t key_hash, int standing, double size_bytes) noexcept
     cdef void end_trial(self, uint64_t key_hash, bint asked_for) noexcept
     cdef void expect(self, uint64_t key_hash, int standing) noexcept
     cdef int expected_of(self, uint64_t key_hash) noexcept

@@ -13,6 +13,8 @@ from libc.math cimport sqrt
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
 
+from zcachefs.policies.records cimport is_ordered
+
 NEW, GLANCED, RETURNED, READ = IS_NEW, IS_GLANCED, IS_RETURNED, IS_READ
 STANDINGS = STANDING_COUNT
 BANDS = BAND_COUNT
@@ -109,10 +111,11 @@ cdef class Reuse:
             return IS_READ_TWICE
         return min(max(standing + 1, <int>IS_READ), <int>IS_READ_OFTEN)
 
-    cdef void begin_trial(self, uint64_t key_hash, int standing, double size_bytes) noexcept:
+    cdef void begin_trial(self, uint32_t space, uint64_t key_hash, int standing, double size_bytes) noexcept:
         cdef double weight = size_bytes * TRIALS_A_TURNOVER / self.turnover_bytes
         cdef uint32_t log_weight
-        if key_hash >> 40 < weight * (1 << 24):
+        cdef uint32_t lot = key_hash & 0xFFFFFF if is_ordered(space) else key_hash >> 40
+        if lot < weight * (1 << 24):
             log_weight = band_of(<int>min(0.75 * weight, 1 << WEIGHT_MASK - 1))  # To the nearest.
             self.trials[key_hash % TRIAL_COUNT] = (
                 tag_of(key_hash)

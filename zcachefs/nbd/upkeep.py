@@ -1,0 +1,142 @@
+"""Keeps the cached blocks in step with the origin: across restarts, breaks and failures."""
+
+import time
+from contextlib import suppress
+
+import trio
+
+from zcachefs.cache.copies import Copies
+from zcachefs.concurrency.claims import Claims
+from zcachefs.errors import DeviceError
+from zcachefs.nbd.access import Access
+from zcachefs.nbd.blocks import Blocks, blocks_of
+from zcachefs.nbd.intents import Intents
+from zcachefs.nbd.origin import BLOCK_BYTES, Origin
+from zcachefs.nbd.trust import Doubt
+from zcachefs.text.warnings import Warnings
+
+_START_SECONDS = 10
+"""A start compares for so long, and leaves the rest to be done beside the clients."""
+_SECONDS_A_SETTLING = 3
+_STEP_BLOCKS = 256
+
+
+class Upkeep:
+    def __init__(
+        self, copies: Copies, blocks: Blocks, origin: Origin, claims: Claims[Access]
+    ) -> None:
+        self._copies = copies
+        self._blocks = blocks
+        self._trust = blocks.trust
+        self._origin = origin
+        self._claims = claims
+        self._warnings = Warnings()
+        self.intents = Intents(copies, origin)
+
+    def start(self, *, discard: bool) -> None:
+        if not discard and self.intents.recall():
+            self._trust.withdraw_from(self.intents.noted)
+        else:
+            try:
+                self._copies.start_cold(self._origin.name)
+            except DeviceError:
+                self._trust.void()
+        self._origin.on_break = self._note_break
+        doubt, deadline = self._trust.doubt, time.monotonic() + _START_SECONDS
+        while time.monotonic() < deadline and (blocks := self._next_doubted(doubt)):
+            self._verify(doubt, blocks)
+        if not self._trust.is_void:
+            self.intents.begin(is_doubting=not self._trust.is_whole)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._restore)
+            nursery.start_soon(self._settle)
+            try:
+                while True:
+                    await trio.sleep(1)
+                    await self.intents.renew_lease()
+            finally:
+                self._origin.hurry()
+
+    def flush(self) -> None:
+        try:
+            self._origin.flush()
+        except OSError as error:
+            self._note_failed_flush(error)
+            raise
+
+    def close(self) -> None:
+        """Whatever is still in doubt stays noted, for the next start."""
+        try:
+            self.intents.close(lambda: self._trust.is_whole)
+        except OSError as error:
+            self._note_failed_flush(error)
+        if self._trust.is_void and self._origin.identity is not None:
+            self._clear()
+
+    async def _restore(self) -> None:
+        while True:
+            if self._trust.is_void:
+                await trio.to_thread.run_sync(self._clear)
+            if not (self.intents.is_saved or self._trust.is_void):
+                await self.intents.mend()
+            while blocks := self._next_doubted(doubt := self._trust.doubt):
+                async with self._claims.holding(Access(blocks, writes=False)):
+                    await trio.to_thread.run_sync(self._verify, doubt, blocks)
+            await trio.sleep(1)
+
+    async def _settle(self) -> None:
+        while True:
+            await trio.sleep(_SECONDS_A_SETTLING)
+            try:
+                await self.intents.settle(lambda: self._trust.is_whole)
+            except OSError as error:
+                self._note_failed_flush(error)
+
+    def _clear(self) -> None:
+        era = self._trust.era
+        with suppress(DeviceError):
+            self._copies.clear()
+            self._trust.note_cleared(era)
+
+    def _next_doubted(self, doubt: Doubt) -> range | None:
+        """Some blocks, of which the first is cached."""
+        if self._trust.is_void:
+            return None
+        last = blocks_of(0, self._origin.size_bytes).stop
+        for span in () if doubt.is_over else doubt.ranges.spans():
+            start = max(span.start, doubt.verified_bytes) // BLOCK_BYTES
+            stop = min(span.stop // BLOCK_BYTES, last)
+            for block in self._copies.numbers_in(start, stop, 1):
+                return range(block, min(block + _STEP_BLOCKS, stop))
+        doubt.is_over = True
+        return None
+
+    def _verify(self, doubt: Doubt, blocks: range) -> None:
+        """Remove those that differ from the origin, or cannot be compared with it."""
+        candidates, truth = self._copies.numbers_in(blocks.start, blocks.stop, len(blocks)), b""
+        start = blocks.start * BLOCK_BYTES
+        if values := self._blocks.values(candidates):
+            end = min((max(values) + 1) * BLOCK_BYTES, self._origin.size_bytes)
+            with suppress(OSError):
+                truth = self._origin.read(start, end - start)
+        for block in candidates:
+            at = block * BLOCK_BYTES - start
+            if not (true := truth[at : at + BLOCK_BYTES]) or not values.get(block, b"").startswith(
+                true
+            ):
+                self._blocks.drop(start + at, BLOCK_BYTES)
+        doubt.verified_bytes = blocks.stop * BLOCK_BYTES
+
+    def _note_break(self) -> None:
+        if self._origin.identity is None:
+            self._trust.void()
+        else:
+            self._trust.withdraw_from(self.intents.noted)
+
+    def _note_failed_flush(self, error: OSError) -> None:
+        """What we cached may never reach the disk, though it reads back from its memory."""
+        self._warnings.warn("flush", f"cannot flush {self._origin.name}: {error}")
+        if not isinstance(error, ConnectionError):
+            self._trust.void()
