@@ -47,7 +47,7 @@ def test_installed_units_are_valid_and_their_configuration_mounts(services, tmp_
     units = root / "etc" / "systemd" / "system"
     device = run("systemd-escape", "--path", "--suffix=device", "/dev/disk/by-id/nvme-a")
     assert f"After={device}" in (units / "zcachefs@fast.service.d" / "order.conf").read_text()
-    verify = "systemd-analyze verify --man=no zcachefs@fast.service 2>&1"
+    verify = "systemd-analyze verify zcachefs@fast.service 2>&1"
     assert run("sh", "-c", verify, env=os.environ | {"SYSTEMD_UNIT_PATH": f"{units}:"}) == ""
     assert read_config(str(root / "etc" / "zcachefs" / "example.toml"))["size"] == "4G"
     config = root / "etc" / "zcachefs" / "file.toml"
@@ -67,15 +67,15 @@ def test_installed_units_are_valid_and_their_configuration_mounts(services, tmp_
 
 def test_the_unit_for_a_cache_with_no_mountpoint(services, tmp_path):
     root, image = tmp_path / "root", tmp_path / "c.img"
-    assert "zcachefs-serve@kv" in zcachefs("install", "kv", image, "--root", root)
-    with open(config := root / "etc" / "zcachefs" / "kv.toml", "a") as file:
-        file.write('nbd = 10809\norigin = "nbd://localhost/disk"\n')
-    zcachefs("install", "kv", image, "--root", root)
+    assert "zcachefs-serve@kv" in zcachefs(
+        "install", "kv", image, "--origin=nbd://localhost/disk", "--root", root
+    )
+    config = root / "etc" / "zcachefs" / "kv.toml"
     assert read_config(str(config))["origin"] == "nbd://localhost/disk"
     units = root / "etc" / "systemd" / "system"
     assert "network-online" in (units / "zcachefs-serve@kv.service.d" / "order.conf").read_text()
     assert " serve --config " in (units / "zcachefs-serve@.service").read_text()
-    verify = "systemd-analyze verify --man=no zcachefs-serve@kv.service 2>&1"
+    verify = "systemd-analyze verify zcachefs-serve@kv.service 2>&1"
     assert run("sh", "-c", verify, env=os.environ | {"SYSTEMD_UNIT_PATH": f"{units}:"}) == ""
 
 

@@ -147,3 +147,10 @@ def test_a_value_that_is_being_sent_outlasts_changes_to_its_key(rig):
     assert talker(rig)(b"touch a 9\r\ndelete a\r\n") == b"TOUCHED\r\nDELETED\r\n"
     assert first + b"".join(reply) == reply_for(b"a", value) + b"END\r\n"
     assert rig.stats()["live_bytes"] == 0
+
+
+def test_a_value_that_is_too_large_removes_the_key_that_it_names(rig):
+    for key in (b"foo", b"Zm9v"):
+        rig.set(key, b"old")
+    assert b"too large" in talker(rig)(b"ms Zm9v 2000000 b\r\n")
+    assert (rig.get(b"foo"), rig.get(b"Zm9v")) == (None, b"old")

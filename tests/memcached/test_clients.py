@@ -90,6 +90,12 @@ def test_a_line_that_is_written_whole_before_any_reply_is_read(services, tmp_pat
         assert client.get("absent") is None
 
 
+def test_a_set_many_whose_replies_are_read_only_at_its_end(services, port):
+    services.serve("--memcached", port)
+    with closing(Client(("127.0.0.1", port), default_noreply=False, timeout=60)) as client:
+        assert client.set_many(dict.fromkeys(map(str, range(80_000)), bytes(300))) == []
+
+
 @pytest.mark.parametrize("start", [b"POST /", b"get /", b"PUT /" + b"a" * 5000, b"PRI *"])
 def test_http_is_hung_up_on(make_rig, start):
     rig = make_rig()

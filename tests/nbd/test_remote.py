@@ -11,6 +11,7 @@ from random import Random
 import pytest
 
 from tests.nbd.client import (
+    DISCONNECT,
     FAST_ZERO,
     FLUSH,
     READ,
@@ -94,8 +95,19 @@ def test_many_requests_are_in_flight_and_hits_pass_them(serve, nbdkit, origin, p
         nbdkit.kill()
         nbdkit.start()
         assert [client.receive() for _ in range(32)] == [b""] * 32
+        assert client.ask(FLUSH, 0) == b""  # It reads them back, and none was lost.
     assert origin.read_bytes()[: 32 * 4096] == bytes(32 * 4096)
     service.stop()
+
+
+def test_writes_are_made_even_if_their_client_has_left(serve, nbdkit, origin, path):
+    nbdkit.start("--filter=delay", "wdelay=20ms")
+    serve()
+    with Client(path) as client:
+        for at in range(8):
+            client.send(WRITE, at, data=b"x")
+        client.send(DISCONNECT, 0)
+    wait_until(lambda: origin.read_bytes()[:8] == b"x" * 8, 20)
 
 
 def test_it_starts_cold_unless_its_id_is_what_it_was(serve, nbdkit, origin, path):
@@ -134,8 +146,8 @@ def test_with_an_id_only_writes_that_the_server_may_have_lost_are_doubted(
         assert client.ask(READ, 5 * MIB, 10) == origin.read_bytes()[5 * MIB :][:10]
     nbdkit.start()
     assert hit_ratio_of_a_pass(service, path, origin) > 0.8
-    service.stop()
-    assert "may be lost" in service.log
+    with Client(path) as client:
+        assert [client.ask(FLUSH, 0) for _ in range(2)] == [errno.EIO, b""]
 
 
 def test_requests_fail_once_it_has_long_been_away_or_is_another_disk(nbdkit, origin, monkeypatch):

@@ -163,16 +163,34 @@ def _failing(*_):
     raise DeviceError("the journal cannot be written")
 
 
-async def test_a_failed_flush_of_the_origin_empties_the_cache(rig, disk, monkeypatch):
-    def fail():
-        raise OSError(errno.EIO, "lost")
+async def test_a_flush_that_fails_in_the_background_is_told_and_empties_the_cache(
+    rig, disk, clock, monkeypatch
+):
+    def fail_once(**_):
+        if failures:
+            raise failures.pop()
 
-    export = Export(rig.cache, disk)
+    export, failures = Export(rig.cache, disk), [OSError(errno.EIO, "lost")]
     await export.write(0, b"x" * BLOCK, False)
-    monkeypatch.setattr(disk, "flush", fail)
+    monkeypatch.setattr(disk, "flush", fail_once)
+    async with running(export, clock) as until:
+        await until(lambda: not failures)
+    disk.write(0, b"what the disk really has")
+    await assert_true(export, disk, [0])
     with pytest.raises(OSError, match="lost"):
         await export.flush()
-    disk.write(0, b"what the disk really has")
+    await export.flush()
+
+
+async def test_a_write_that_lands_after_our_restart_is_found(rig, disk, clock):
+    disk.late_write_seconds = 1e-9
+    await Export(rig.cache, disk).write(0, b"x" * BLOCK, False)
+    rig.crash()
+    export = Export(rig.cache, disk)
+    await export.read(0, BLOCK, False)
+    disk.write(0, b"late")
+    async with running(export, clock) as until:
+        await until(lambda: not export._intents.noted.numbers)
     await assert_true(export, disk, [0])
 
 
@@ -203,6 +221,10 @@ async def test_the_first_release_s_blocks_and_note_are_taken_over(rig, disk):
     disk.read_bytes = 0
     await assert_true(export, disk, [0, BLOCK, MIB, MIB + BLOCK])
     assert disk.read_bytes == 2 * BLOCK
+    copies = Copies(rig.cache)
+    copies.remember(disk.identity, changed_ns=0, lease_ns=0, shift=40, dirty=[0])
+    Export(rig.cache, disk)
+    assert (rig.stats()["objects"], copies.is_ordered) == (0, True)
 
 
 async def test_a_slow_write_keeps_the_next_off_the_loop(rig, disk, monkeypatch):

@@ -88,11 +88,13 @@ class Copies:
         with self._or_flag():
             self.cache.clear(self.folder, ordered=self._is_numbered)
 
-    def numbers_in(self, first: int, stop: int, most: int) -> list[int]:
-        """The lowest that may have copies. Reads nothing.
+    @property
+    def is_ordered(self) -> bool:
+        """Format 1 did not keep numbered ones in order, and they stay so until they are cleared."""
+        return bool(self.folder.space & ORDERED)
 
-        Format 1 did not keep them in order, so until those are cleared, any may.
-        """
+    def numbers_in(self, first: int, stop: int, most: int) -> list[int]:
+        """The lowest that may have copies, as any may unless it `is_ordered`. Reads nothing."""
         space = self.folder.space
         if first >= stop or not space & ORDERED:
             return list(range(first, min(stop, first + most)))

@@ -47,7 +47,7 @@ SERVERS = [
 ]
 EXPORT = [
     Flag("write-around", None, "writes go to the origin only"),
-    Flag("sequential-cutoff", "SIZE", "a full cache keeps so much of a run; never for all of it"),
+    Flag("sequential-cutoff", "SIZE", "a full cache keeps so much of a run (0 or never: all)"),
     Flag("origin-id", "TEXT", "keep what is cached of a remote origin while this stays the same"),
 ]
 ORIGIN = [

@@ -12,7 +12,8 @@ _FOR_THE_KERNEL = {"exec", "noexec", "nosuid", "nodev", "noatime", "sync", "asyn
 _IGNORED = {
     *("", "rw", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser"),
     *("owner", "group", "comment", "suid", "dev", "atime", "relatime", "strictatime"),
-    *("nodiratime", "lazytime", "default_permissions"),
+    *("nodiratime", "lazytime", "default_permissions", "diratime", "norelatime", "nostrictatime"),
+    *("nolazytime", "iversion", "noiversion", "silent", "loud", "nomand"),
 }
 
 
@@ -28,6 +29,8 @@ def parse_mount_options(lists: Iterable[str], *, sloppy: bool = False) -> dict[s
         flag = flags.SERVICE.get(name)
         if key in _IGNORED or key.lower().startswith("x-"):
             continue
+        if key == "remount":
+            raise UsageError("a cache cannot be remounted; unmount it, and mount it again")
         if key in _FOR_THE_KERNEL:
             values["kernel"].append(key)
         elif flag is None and name != "config":

@@ -16,7 +16,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from zcachefs.cli.config import read_config
-from zcachefs.cli.flags import is_uri
+from zcachefs.cli.flags import anchored, is_uri
 from zcachefs.errors import UsageError
 from zcachefs.text.escaping import printable
 
@@ -28,19 +28,18 @@ _MOUNTING, _SERVING = "zcachefs", "zcachefs-serve"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s [NAME DEVICE [MOUNTPOINT [--origin DIR]]] [--user] [--root DIR]"
+    parser.usage = "%(prog)s [NAME DEVICE [MOUNTPOINT] [--origin PATH]] [--user] [--root DIR]"
     parser.add_argument("instance", nargs="*", metavar="NAME DEVICE MOUNTPOINT")
-    parser.add_argument("--origin", metavar="DIR", help="the slow directory that it is to cache")
+    parser.add_argument("--origin", metavar="PATH", help="the slow directory or disk to cache")
     parser.add_argument("--user", action="store_true", help="as a service of this user")
     parser.add_argument("--root", type=Path, metavar="DIR", help="put everything under DIR")
 
 
 def run(arguments: Namespace) -> None:
     instance, user, root = arguments.instance, arguments.user, arguments.root or Path("/")
-    has_paths = len(instance) == 3 or (len(instance) == 2 and arguments.origin is None)
-    is_named = has_paths and re.fullmatch(r"[A-Za-z0-9][\w.-]*", instance[0])
+    is_named = len(instance) in (2, 3) and re.fullmatch(r"[A-Za-z0-9][\w.-]*", instance[0])
     if (instance or arguments.origin is not None) and not is_named:
-        raise UsageError(f"give a plain name, a device and a mountpoint, like: {EXAMPLE}")
+        raise UsageError(f"give a plain name, a device and any mountpoint, like: {EXAMPLE}")
     if os.geteuid() and not user and not arguments.root:
         raise UsageError("installing for the system needs root; use sudo, or --user")
     home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
@@ -75,7 +74,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _configure_instance(settings: Path, name: str, given: dict[str, str]) -> Path:
-    paths = {key: os.path.abspath(path) for key, path in given.items()}
+    paths = {
+        key: anchored(path, os.curdir) if is_uri(path) else os.path.abspath(path)
+        for key, path in given.items()
+    }
     if name == "example" or not all(path and path.isprintable() for path in given.values()):
         raise UsageError("choose a name other than example, and paths of printable characters")
     lines = [f"{key} = {json.dumps(path, ensure_ascii=False)}\n" for key, path in paths.items()]

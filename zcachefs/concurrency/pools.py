@@ -1,6 +1,5 @@
 """A bound on the bytes that several tasks hold together."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +18,7 @@ class Pool:
         self._free_bytes = size_bytes
         self._waiting: deque[tuple[int, trio.Event]] = deque()
         self._stalled: dict[trio.CancelScope, float] = {}
-        """With the end of their patience."""
+        """With when they began, the oldest first."""
         self._warnings = Warnings()
 
     def try_take(self, size_bytes: int) -> bool:
@@ -30,17 +29,18 @@ class Pool:
 
     async def take(self, size_bytes: int) -> None:
         if self.try_take(size_bytes):
-            return
-        granted = trio.Event()
+            return None
+        granted, seconds = trio.Event(), _PATIENCE_SECONDS
         self._waiting.append((size_bytes, granted))
-        if len(self._waiting) == 1:
-            self._set_deadlines()
         try:
-            await granted.wait()
+            while True:
+                with trio.move_on_after(seconds):
+                    return await granted.wait()
+                self._break_stalled()
+                seconds = _PATIENCE_SECONDS / 4
         except BaseException:
             if not granted.is_set():
                 self._waiting.remove((size_bytes, granted))
-                self._set_deadlines()
             self.give(size_bytes * granted.is_set())
             raise
 
@@ -50,15 +50,12 @@ class Pool:
             size_bytes, granted = self._waiting.popleft()
             self._free_bytes -= size_bytes
             granted.set()
-            if not self._waiting:
-                self._set_deadlines()
 
     @contextmanager
     def awaiting_client(self) -> Iterator[None]:
-        """For a holder. Its connection is broken if this takes long while others wait."""
-        deadline = trio.current_time() + _PATIENCE_SECONDS
-        with trio.CancelScope(deadline=deadline if self._waiting else math.inf) as scope:
-            self._stalled[scope] = deadline
+        """For a holder. Its connection is broken if both this and another's `take` last long."""
+        with trio.CancelScope() as scope:
+            self._stalled[scope] = trio.current_time()
             try:
                 yield
             finally:
@@ -67,9 +64,11 @@ class Pool:
             self._warnings.warn("stalled", "hung up on a stalled client, whose memory others need")
             raise trio.BrokenResourceError
 
-    def _set_deadlines(self) -> None:
-        for scope, deadline in self._stalled.items():
-            scope.deadline = deadline if self._waiting else math.inf
+    def _break_stalled(self) -> None:
+        for scope, since in self._stalled.items():
+            if trio.current_time() - since < _PATIENCE_SECONDS:
+                break
+            scope.cancel()
 
 
 class Lease:

@@ -11,13 +11,13 @@ from zcachefs.cache.attributes import Entry
 from zcachefs.cache.namespace import END_OF_LISTING
 from zcachefs.memcached.figures import CLASS
 from zcachefs.memcached.items import ClientError, Items, unsigned
-from zcachefs.memcached.meta import Request
+from zcachefs.memcached.meta import key_of
 
 _KEYS_A_PIECE = 256
 
 
 def debug(items: Items, words: list[bytes], data: bytes | None) -> bytes:
-    key = Request(items, words[1], [word for word in words[2:3] if word == b"b"]).key
+    key = key_of(items, words[1], words[2:])
     entry = items.cache.stat(items.folder, key)
     if not (entry and entry.version):
         return b"EN\r\n"

@@ -24,6 +24,7 @@ from zcachefs.text.units import GIB, MIB
 _OWN_BYTES = 1 << 12
 """So much is received with no lease."""
 _BATCH_BYTES = 1 << 18
+_SHORT_BYTES = 1 << 17
 _PLENTY_BYTES, _SCARCE_BYTES = 1 << 18, 1 << 14
 """Of replies, before they are sent; the second while others wait for memory."""
 
@@ -32,8 +33,9 @@ _PLENTY_BYTES, _SCARCE_BYTES = 1 << 18, 1 << 14
 class Pools:
     batches: Pool = field(default_factory=lambda: Pool(8 * MIB))
     """To receive many commands at once. Nobody waits for it, since less will do."""
-    values: Pool = field(default_factory=lambda: Pool(16 * MIB))
-    """For one that a client is sending."""
+    short_values: Pool = field(default_factory=lambda: Pool(8 * MIB))
+    long_values: Pool = field(default_factory=lambda: Pool(24 * MIB))
+    """For one that a client is sending. Apart, so that long uploads hold up no short one."""
     replies: Pool = field(default_factory=lambda: Pool(40 * MIB))
     disk: Pool = field(default_factory=lambda: Pool(GIB))
 
@@ -44,7 +46,8 @@ class Link:
         self._backend = backend
         self._cache, self._tally = backend.items.cache, backend.items.tally
         self._batch = Lease(pools.batches)
-        self._value = Lease(pools.values)
+        self._pools = pools
+        self._value = Lease(pools.short_values)
         self._reply = Lease(pools.replies)
         self._spool = Spool(pools.disk)
 
@@ -98,6 +101,8 @@ class Link:
     async def _receive_value(self, conversation: Conversation[Any]) -> None:
         """Just the rest of its command, so that the lease is free again before the next."""
         parser = conversation.parser
+        is_short = parser.awaited_bytes <= _SHORT_BYTES
+        self._value.pool = self._pools.short_values if is_short else self._pools.long_values
         await self._value.add(parser.awaited_bytes)
         self._batch.keep(0)
         while missing_bytes := parser.awaited_bytes - parser.held_bytes:
@@ -129,9 +134,10 @@ class Link:
             await trio.lowlevel.checkpoint()
 
     async def _send(self, data: bytes, is_mid_line: bool) -> None:
-        with self._reply.pool.awaiting_client():
-            async with trio.open_nursery() as nursery:
-                if is_mid_line:
-                    nursery.start_soon(self._spool.fill, self._stream)
-                await self._stream.send_all(data)
-                nursery.cancel_scope.cancel()
+        async with trio.open_nursery() as nursery:
+            if is_mid_line:
+                nursery.start_soon(self._spool.fill, self._stream)
+            for at in range(0, len(data), _SCARCE_BYTES):
+                with self._reply.pool.awaiting_client():
+                    await self._stream.send_all(data[at : at + _SCARCE_BYTES])
+            nursery.cancel_scope.cancel()

@@ -69,6 +69,11 @@ class Request:
         return b" ".join(words) + tail + b"\r\n"
 
 
+def key_of(items: Items, word: bytes, flags: list[bytes]) -> bytes:
+    """Whatever the other flags are."""
+    return Request(items, word, [b"b"] * (b"b" in flags)).key
+
+
 def get(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     """The cache keeps no time of last access, so `h` and `l` are always 0."""
     request = Request(items, words[1], words[2:])
@@ -84,7 +89,7 @@ def get(items: Items, words: list[bytes], data: bytes | None) -> bytes:
             item = item._replace(expires_ms=request.expiry("T"))
         sent = item.state & TOKEN_SENT
         seconds_left = items.seconds_left(item.expires_ms)
-        running_out = item.expires_ms and seconds_left < request.numbers.get("R", 0)
+        running_out = item.expires_ms and seconds_left < request.numbers.get("R", seconds_left)
         won = not sent and bool(won or running_out or item.state & STALE)
         item = item._replace(state=item.state | TOKEN_SENT * won)
         if item != found:

@@ -1,6 +1,8 @@
 """What the service runs for `--memcached`."""
 
 import logging
+import socket
+from contextlib import suppress
 
 import trio
 
@@ -22,6 +24,9 @@ class Server:
         self._pools = Pools()
 
     async def serve(self, stream: trio.SocketStream) -> None:
+        with suppress(OSError):
+            # trio leaves the kernel little room for replies, and `set_many` reads only at its end.
+            stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
         backend = self._backend
         backend.figures.connections += 1
         backend.items.tally["total_connections"] += 1

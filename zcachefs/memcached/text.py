@@ -101,8 +101,10 @@ class Text(Conversation[_Line]):
         return found is not None
 
     def _refuse(self, words: list[bytes], fault: bytes) -> bytes:
-        if fault is TOO_LARGE:
-            self._items.turn_away(b"set" if words[0] == b"ms" else words[0], words[1])
+        if fault is TOO_LARGE and words[0] == b"ms":
+            self._items.turn_away(b"set", meta.key_of(self._items, words[1], words[3:]))
+        elif fault is TOO_LARGE:
+            self._items.turn_away(words[0], words[1])
         self.is_over = fault is LINE_TOO_LONG or fault is HTTP
         return b"" if fault is HTTP else fault
 

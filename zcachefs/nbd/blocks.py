@@ -10,7 +10,7 @@ from zcachefs.cache import Record
 from zcachefs.cache.copies import Copies
 from zcachefs.errors import DeviceError
 from zcachefs.nbd.messages import Request
-from zcachefs.nbd.origin import BLOCK_BYTES
+from zcachefs.nbd.origin import BLOCK_BYTES, blocks_of
 from zcachefs.nbd.trust import Trust
 
 _MOST_SCAN_BYTES = 256 << 20
@@ -23,10 +23,6 @@ _BLOCKS_A_BATCH = 1024
 
 def key_of(block: int) -> bytes:
     return block.to_bytes(7, "little")
-
-
-def blocks_of(offset: int, length: int) -> range:
-    return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
 
 
 class Blocks:
@@ -110,9 +106,12 @@ class Blocks:
         self._cache.mutex.acquire()  # Which a clearing holds too.
         try:
             is_current = era == self.trust.era and not self.trust.is_void
-            return len(value) if is_current and self._copies.keep(key_of(block), value) else 0
+            is_kept = is_current and self._copies.keep(key_of(block), value)
         finally:
             self._cache.mutex.release()
+        if is_kept and era != self.trust.era:  # It had to wait, and the doubt may have passed by.
+            self.drop(block * BLOCK_BYTES, BLOCK_BYTES)
+        return len(value) if is_kept else 0
 
 
 def _joined(records: list[Record | None], start: int, length: int) -> bytes | None:

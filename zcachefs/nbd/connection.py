@@ -49,7 +49,7 @@ async def serve(export: Export, stream: trio.SocketStream) -> None:
     except (Hangup, trio.TooSlowError):
         return
     async with trio.open_nursery() as nursery:
-        with suppress(Hangup):  # Requests under way still finish.
+        with suppress(Hangup, trio.BrokenResourceError):  # Requests under way still finish.
             await _Transmission(export, wire, terms, nursery).run()
         await wire.flush()
 
@@ -175,6 +175,8 @@ class _Transmission:
 
     async def _read(self, request: Request) -> None:
         wire, read, pieces = self._wire, self._export.read, _pieces(request)
+        if wire.is_deaf:
+            return
         if self._structured and not request.flags & _DONT_FRAGMENT:
             for offset, length in pieces:
                 head = piece_head(request, offset, length)

@@ -10,8 +10,8 @@ from zcachefs.cache.copies import MOST_NUMBERED, Copies
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.claims import Claims
 from zcachefs.nbd.access import Access
-from zcachefs.nbd.blocks import Blocks, blocks_of
-from zcachefs.nbd.origin import BLOCK_BYTES, Extent, Origin
+from zcachefs.nbd.blocks import Blocks
+from zcachefs.nbd.origin import BLOCK_BYTES, Extent, Origin, blocks_of
 from zcachefs.nbd.upkeep import Upkeep
 from zcachefs.nbd.writes import Writes
 from zcachefs.text.units import MIB

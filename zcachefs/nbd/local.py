@@ -24,6 +24,8 @@ _BUFFERING = ("ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "tmpfs", "overlay"
 class LocalOrigin:
     """An `Origin`."""
 
+    late_write_seconds = 0.0
+
     def __init__(self, path: str, cache_path: str, *, read_only: bool) -> None:
         self.name = path
         self.read_only = read_only
@@ -96,8 +98,12 @@ class LocalOrigin:
         return found or [(length, DATA)]
 
     def flush(self, *, with_times: bool = False) -> None:
-        if not self.read_only:
+        """Even if it is read-only: an earlier run may have left writes in the kernel's memory."""
+        try:
             (os.fsync if with_times else os.fdatasync)(self._fd)
+        except OSError as error:
+            if not (self.read_only and error.errno in (errno.EINVAL, errno.EROFS)):
+                raise
 
     def hurry(self) -> None:
         """Only the kernel can end a wait for it."""

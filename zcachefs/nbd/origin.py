@@ -11,6 +11,14 @@ Extent = tuple[int, int]
 DATA, HOLE = 0, 3
 
 
+def blocks_of(offset: int, length: int) -> range:
+    return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
+
+
+class LostWrites(OSError):
+    """A flush has found that writes before a break did not last."""
+
+
 class Origin(Protocol):
     """Any thread may call it. Failures are `OSError`, and `ConnectionError` if it is away."""
 
@@ -19,6 +27,8 @@ class Origin(Protocol):
     read_only: bool
     is_buffered: bool
     """A write of whole blocks only goes to memory, unless that is full."""
+    late_write_seconds: float
+    """For so long after a break or our own death, a write that was under way may still land."""
     on_break: Callable[[], None]
     """Called when it was lost, and with it perhaps the writes since the last flush."""
 

@@ -2,11 +2,14 @@
 
 import errno
 import logging
+import os
 from collections.abc import Callable
 from functools import partial
+from hashlib import sha256
 
 from zcachefs.errors import UsageError, start_error
-from zcachefs.nbd.origin import BLOCK_BYTES, DATA, HOLE, Extent
+from zcachefs.nbd.origin import BLOCK_BYTES, DATA, HOLE, Extent, LostWrites
+from zcachefs.nbd.unflushed import Unflushed
 from zcachefs.nbd.upstream import Upstream
 from zcachefs.syscalls.libnbd import FAST_ZERO, NO_HOLE, Handle
 from zcachefs.text.units import MIB, round_up
@@ -24,19 +27,23 @@ class RemoteOrigin:
 
     is_buffered = False
     changed_ns = 0
+    late_write_seconds = 60.0
 
     def __init__(self, uri: str, label: str | None, *, read_only: bool) -> None:
         self.name = uri
         self.read_only = read_only
         self.on_break: Callable[[], None] = lambda: None
         self.size_bytes = -1
-        self._writes = self._flushed_writes = 0
+        self._breaks = 0
+        self._unflushed = Unflushed()
         self._warnings = Warnings()
         try:
             self._upstream = Upstream(uri, self._vet, self._note_break)
         except OSError as error:
             raise start_error(f"cannot connect to origin {uri}", error) from None
-        self.identity = label and ascii(["remote", label, self.size_bytes])
+        self.identity = (
+            label and f"remote {self.size_bytes} {sha256(os.fsencode(label)).hexdigest()}"
+        )
 
     def read(self, offset: int, length: int) -> bytes:
         view, step = memoryview(bytearray(length)), self._most_bytes
@@ -57,17 +64,21 @@ class RemoteOrigin:
             data = whole[:before] + data + whole[before + len(data) :]
         step = self._most_bytes
         self._change(
+            offset,
+            len(data),
+            data,
             *(
                 partial(Handle.write, offset=offset + at, data=data[at : at + step])
                 for at in range(0, len(data), step)
-            )
+            ),
         )
 
     def trim(self, offset: int, length: int) -> None:
         start, end = round_up(offset, self._least_bytes), offset + length
         if "trim" in self._abilities:
             spans = _spans(start, end - end % self._least_bytes)
-            self._change(*(partial(Handle.trim, offset=at, length=size) for at, size in spans))
+            trims = (partial(Handle.trim, offset=at, length=size) for at, size in spans)
+            self._change(offset, length, b"", *trims)
 
     def zero(self, offset: int, length: int, *, may_trim: bool, fast: bool) -> bool:
         is_aligned = not (offset % self._least_bytes or length % self._least_bytes)
@@ -76,7 +87,8 @@ class RemoteOrigin:
         zero = partial(Handle.zero, flags=FAST_ZERO * fast | NO_HOLE * (not may_trim))
         try:
             for at, size in _spans(offset, offset + length):
-                self._change(partial(zero, offset=at, length=size))
+                sample = bytes(min(size, BLOCK_BYTES))
+                self._change(at, size, sample, partial(zero, offset=at, length=size))
         except OSError as error:
             if error.errno != errno.ENOTSUP:
                 raise
@@ -97,10 +109,11 @@ class RemoteOrigin:
         return found or [(length, DATA)]
 
     def flush(self, *, with_times: bool = False) -> None:
-        writes = self._writes
-        if "flush" in self._abilities and not self.read_only:
+        flushed = self._unflushed.so_far()
+        if "flush" in self._abilities:
             self._upstream.perform(Handle.flush)
-        self._flushed_writes = writes
+        if not self._unflushed.settle(flushed, self._breaks, self._read_block):
+            raise LostWrites(errno.EIO, "it has lost writes, which it took before a crash")
 
     def hurry(self) -> None:
         self._upstream.hurry()
@@ -108,9 +121,18 @@ class RemoteOrigin:
     def close(self) -> None:
         self._upstream.close()
 
-    def _change(self, *sends: Callable[[Handle], int]) -> None:
+    def _change(
+        self, offset: int, length: int, first_bytes: bytes, *sends: Callable[[Handle], int]
+    ) -> None:
+        breaks = self._breaks
+        self._unflushed.forget(offset, length)
         self._upstream.perform(*sends)
-        self._writes += 1
+        if first_bytes:
+            self._unflushed.add(offset, first_bytes, breaks)
+
+    def _read_block(self, block: int) -> bytes:
+        offset = block * BLOCK_BYTES
+        return self.read(offset, min(BLOCK_BYTES, self.size_bytes - offset))
 
     def _vet(self, handle: Handle) -> None:
         size_bytes, (least_bytes, most_bytes) = handle.size_bytes(), handle.block_sizes()
@@ -133,9 +155,7 @@ class RemoteOrigin:
         raise ConnectionError
 
     def _note_break(self) -> None:
-        if self._writes != self._flushed_writes:
-            self._flushed_writes = self._writes
-            log.warning("if %s has crashed, writes since the last flush may be lost", self.name)
+        self._breaks += 1
         self.on_break()
 
 

@@ -1,5 +1,6 @@
 """Keeps the cached blocks in step with the origin: across restarts, breaks and failures."""
 
+import math
 import time
 from contextlib import suppress
 
@@ -7,11 +8,11 @@ import trio
 
 from zcachefs.cache.copies import Copies
 from zcachefs.concurrency.claims import Claims
-from zcachefs.errors import DeviceError
+from zcachefs.errors import DeviceError, start_error
 from zcachefs.nbd.access import Access
-from zcachefs.nbd.blocks import Blocks, blocks_of
+from zcachefs.nbd.blocks import Blocks
 from zcachefs.nbd.intents import Intents
-from zcachefs.nbd.origin import BLOCK_BYTES, Origin
+from zcachefs.nbd.origin import BLOCK_BYTES, LostWrites, Origin, blocks_of
 from zcachefs.nbd.trust import Doubt
 from zcachefs.text.warnings import Warnings
 
@@ -19,6 +20,8 @@ _START_SECONDS = 10
 """A start compares for so long, and leaves the rest to be done beside the clients."""
 _SECONDS_A_SETTLING = 3
 _STEP_BLOCKS = 256
+_MOST_UNORDERED_BYTES = 2 << 30
+"""Of doubt about the first release's blocks, where each possible one must be looked for."""
 
 
 class Upkeep:
@@ -31,11 +34,14 @@ class Upkeep:
         self._origin = origin
         self._claims = claims
         self._warnings = Warnings()
+        self._doubts_again_at = math.inf
+        self._flush_error: OSError | None = None
+        """The next client's flush gets it, since the origin tells only the first who asks."""
         self.intents = Intents(copies, origin)
 
     def start(self, *, discard: bool) -> None:
-        if not discard and self.intents.recall():
-            self._trust.withdraw_from(self.intents.noted)
+        if not discard and self.intents.recall() and self._can_compare():
+            self._doubt()
         else:
             try:
                 self._copies.start_cold(self._origin.name)
@@ -46,7 +52,10 @@ class Upkeep:
         while time.monotonic() < deadline and (blocks := self._next_doubted(doubt)):
             self._verify(doubt, blocks)
         if not self._trust.is_void:
-            self.intents.begin(is_doubting=not self._trust.is_whole)
+            try:
+                self.intents.begin(is_doubting=not self._is_sure())
+            except OSError as error:
+                raise start_error(f"cannot flush origin {self._origin.name}", error) from None
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -64,12 +73,15 @@ class Upkeep:
             self._origin.flush()
         except OSError as error:
             self._note_failed_flush(error)
-            raise
+            self._flush_error = error
+        failure, self._flush_error = self._flush_error, None
+        if failure:
+            raise failure
 
     def close(self) -> None:
         """Whatever is still in doubt stays noted, for the next start."""
         try:
-            self.intents.close(lambda: self._trust.is_whole)
+            self.intents.close(self._is_sure)
         except OSError as error:
             self._note_failed_flush(error)
         if self._trust.is_void and self._origin.identity is not None:
@@ -81,6 +93,10 @@ class Upkeep:
                 await trio.to_thread.run_sync(self._clear)
             if not (self.intents.is_saved or self._trust.is_void):
                 await self.intents.mend()
+            if (due := self._doubts_again_at) < time.monotonic():
+                self._trust.withdraw_from(self.intents.noted)
+                if due == self._doubts_again_at:
+                    self._doubts_again_at = math.inf
             while blocks := self._next_doubted(doubt := self._trust.doubt):
                 async with self._claims.holding(Access(blocks, writes=False)):
                     await trio.to_thread.run_sync(self._verify, doubt, blocks)
@@ -90,9 +106,21 @@ class Upkeep:
         while True:
             await trio.sleep(_SECONDS_A_SETTLING)
             try:
-                await self.intents.settle(lambda: self._trust.is_whole)
+                await self.intents.settle(self._is_sure)
             except OSError as error:
                 self._note_failed_flush(error)
+
+    def _is_sure(self) -> bool:
+        return self._doubts_again_at == math.inf and self._trust.is_whole
+
+    def _can_compare(self) -> bool:
+        return self._copies.is_ordered or self.intents.noted.size_bytes <= _MOST_UNORDERED_BYTES
+
+    def _doubt(self) -> None:
+        """What is noted; and once more, if a write may yet land there."""
+        self._trust.withdraw_from(noted := self.intents.noted)
+        if noted.numbers and (seconds := self._origin.late_write_seconds):
+            self._doubts_again_at = time.monotonic() + seconds
 
     def _clear(self) -> None:
         era = self._trust.era
@@ -130,13 +158,14 @@ class Upkeep:
         doubt.verified_bytes = blocks.stop * BLOCK_BYTES
 
     def _note_break(self) -> None:
-        if self._origin.identity is None:
-            self._trust.void()
+        if self._origin.identity is not None and self._can_compare():
+            self._doubt()
         else:
-            self._trust.withdraw_from(self.intents.noted)
+            self._trust.void()
 
     def _note_failed_flush(self, error: OSError) -> None:
-        """What we cached may never reach the disk, though it reads back from its memory."""
         self._warnings.warn("flush", f"cannot flush {self._origin.name}: {error}")
         if not isinstance(error, ConnectionError):
-            self._trust.void()
+            self._flush_error = error
+        if not isinstance(error, ConnectionError | LostWrites):  # Those come with a break.
+            self._trust.void()  # What reads back from its memory may never reach the disk.

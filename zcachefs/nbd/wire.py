@@ -18,6 +18,8 @@ class Wire:
         self.sending = trio.StrictFIFOLock()
         self.received = bytearray()
         self.unsent = bytearray()
+        self.is_deaf = False
+        """The client has gone. Replies are thrown away, since what it sent must still be done."""
 
     def receive_now(self) -> None:
         """Whatever has come, if anything."""
@@ -48,7 +50,11 @@ class Wire:
     def flush_now(self) -> bool:
         """False if some is left. Then `flush` must follow, with no other task in between."""
         if self.unsent and not self.sending.locked():
-            send_now(self._stream, self.unsent)
+            try:
+                send_now(self._stream, self.unsent)
+            except trio.BrokenResourceError:
+                self.is_deaf = True
+                self.unsent.clear()
         return not self.unsent
 
     async def flush(self) -> None:
@@ -66,5 +72,8 @@ class Wire:
         """For the holder of `sending`."""
         if len(parts) > 1 and sum(map(len, parts)) < _RECEIVE_BYTES:
             parts = (b"".join(parts),)
-        for part in parts:
-            await self._stream.send_all(part)
+        try:
+            for part in parts:
+                await self._stream.send_all(part)
+        except trio.BrokenResourceError:
+            self.is_deaf = True

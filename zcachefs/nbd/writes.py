@@ -11,9 +11,9 @@ from zcachefs.cache.copies import Copies
 from zcachefs.concurrency import blocking
 from zcachefs.concurrency.claims import Claims
 from zcachefs.nbd.access import Access
-from zcachefs.nbd.blocks import Blocks, blocks_of
+from zcachefs.nbd.blocks import Blocks
 from zcachefs.nbd.intents import Intents
-from zcachefs.nbd.origin import BLOCK_BYTES, Origin
+from zcachefs.nbd.origin import BLOCK_BYTES, Origin, blocks_of
 
 _SLOW_SECONDS = 0.01
 _LOOP_SHARE = 0.05
