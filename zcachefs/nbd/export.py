@@ -101,9 +101,8 @@ class Export:
         fetched = range(missing[0], missing[-1] + 1) if missing else range(blocks.stop, blocks.stop)
         start, data = fetched.start * BLOCK_BYTES, b""
         if missing:
-            data = self._origin.read(
-                start, min(fetched.stop * BLOCK_BYTES, self.size_bytes) - start
-            )
+            end = min(fetched.stop * BLOCK_BYTES, self.size_bytes)
+            data = self._origin.read(start, end - start)
             self._copies.count_fetched(len(data), len(missing))
             if not is_scan or self._copies.claim_free_space(len(data)):
                 self.blocks.keep(start, data, era, held)

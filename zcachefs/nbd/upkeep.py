@@ -151,9 +151,8 @@ class Upkeep:
                 truth = self._origin.read(start, end - start)
         for block in candidates:
             at = block * BLOCK_BYTES - start
-            if not (true := truth[at : at + BLOCK_BYTES]) or not values.get(block, b"").startswith(
-                true
-            ):
+            expected = truth[at : at + BLOCK_BYTES]
+            if not (expected and values.get(block, b"").startswith(expected)):
                 self._blocks.drop(start + at, BLOCK_BYTES)
         doubt.verified_bytes = blocks.stop * BLOCK_BYTES
 
