@@ -9,16 +9,17 @@ class Plain:
 
     answered: int
     """How many keys of the first pending command."""
-    def __init__(self, items: Items, send_chunked: Callable[[bytes, Record, bool], bool]) -> None:
-        """That is given a key, its head and whether to send its token, and is false for a miss."""
+    def __init__(self, items: Items) -> None: ...
     def answer(
         self,
         pending: deque[tuple[list[bytes], bytes | None, bytes | None]],
         out: bytearray,
         most_bytes: int,
+        send_chunked: Callable[[bytes, Record, bool], bool],
     ) -> bool:
         """Take a row of sets, or of lookups for about `most_bytes`. False if neither comes first.
 
         An error is that of the command that is then the first. It stops at a chunked value, which
-        `send_chunked` begins, and which must be sent before it goes on.
+        must be sent before it goes on. `send_chunked` begins that, given the key, its head and
+        whether to send its token, and is false for a miss.
         """

@@ -64,19 +64,18 @@ cdef char* put_value(char* at, Record record, bint with_token) except NULL:
 
 cdef class Plain:
     cdef Values cache
-    cdef object items, send_chunked
+    cdef object items
     cdef dict tally
     cdef public Py_ssize_t answered
 
-    def __init__(self, items, send_chunked):
-        self.cache, self.items, self.send_chunked = items.cache, items, send_chunked
-        self.tally = items.tally
+    def __init__(self, items):
+        self.cache, self.items, self.tally = items.cache, items, items.tally
 
-    def answer(self, pending, bytearray out not None, Py_ssize_t most_bytes):
+    def answer(self, pending, bytearray out not None, Py_ssize_t most_bytes, send_chunked):
         if is_set(pending[0]):
             self.store(pending, out)
         elif is_lookup(pending[0]):
-            self.look_up(pending, out, most_bytes)
+            self.look_up(pending, out, most_bytes, send_chunked)
         else:
             return False
         return True
@@ -98,7 +97,7 @@ cdef class Plain:
                 out += b"STORED\r\n"
             pending.popleft()
 
-    cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes):
+    cdef look_up(self, pending, bytearray out, Py_ssize_t most_bytes, send_chunked):
         cdef list keys = self.next_keys(pending)
         cdef list records = self.cache.get_each(self.cache.root, keys, 0, most_bytes)
         cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0, hits = 0
@@ -116,7 +115,7 @@ cdef class Plain:
             PyByteArray_Resize(out, at - PyByteArray_AS_STRING(out))
         self.items.count_gets(hits, count - hits)
         if count < len(records):
-            is_hit = self.send_chunked(keys[count], records[count], pending[0][0][0] == b"gets")
+            is_hit = send_chunked(keys[count], records[count], pending[0][0][0] == b"gets")
             self.items.count_gets(is_hit, not is_hit)
             self.answered += 1
 

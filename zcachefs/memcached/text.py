@@ -46,14 +46,14 @@ _ON_KEYS: dict[bytes, tuple[Callable[[Items, list[bytes], bytes | None], bytes],
 class Text(Conversation[_Line]):
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend, Parser(backend.items.most_value_bytes))
-        self._plain = Plain(self._items, self._send)
+        self._plain = Plain(self._items)
         self._has_failed = False
         """In a long retrieval, so that its remaining pieces get no reply."""
 
     def _answer(self, room_bytes: int) -> None:
         if self._has_failed:
             self._has_failed = self._pending.popleft()[2] is MORE
-        elif not self._plain.answer(self._pending, self.unsent, room_bytes):
+        elif not self._plain.answer(self._pending, self.unsent, room_bytes, self._send):
             words, data, remark = self._pending[0]
             if remark is MORE or remark is LAST or len(words) > RETRIEVALS.get(words[0], _ANY):
                 self._retrieve(words, b"" if remark is MORE else _END)

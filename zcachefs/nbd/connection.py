@@ -184,6 +184,9 @@ class _Transmission:
             return
         head = reply_head(request, 0, self._structured)
         data = await read(*next(pieces), request.is_scan)
+        if len(data) == request.length:
+            await wire.send(head, data)
+            return
         async with wire.sending:
             await wire.send_more(head, data)
             del data

@@ -64,7 +64,7 @@ async def negotiate(wire: Wire, export: Export) -> Terms:
     def reply(kind: Reply, data: bytes = b"") -> None:
         wire.unsent += struct.pack(">QIII", _REPLY_MAGIC, option, kind, len(data)) + data
 
-    await wire.send(b"NBDMAGIC", _OPTION_MAGIC, (_FIXED_NEWSTYLE | _NO_ZEROES).to_bytes(2))
+    await wire.send(b"NBDMAGIC" + _OPTION_MAGIC, (_FIXED_NEWSTYLE | _NO_ZEROES).to_bytes(2))
     client_flags, structured, has_status = int.from_bytes(await wire.take(4)), False, False
     while client_flags <= _FIXED_NEWSTYLE | _NO_ZEROES:
         await wire.flush()

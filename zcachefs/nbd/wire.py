@@ -49,31 +49,38 @@ class Wire:
 
     def flush_now(self) -> bool:
         """False if some is left. Then `flush` must follow, with no other task in between."""
-        if self.unsent and not self.sending.locked():
-            try:
-                send_now(self._stream, self.unsent)
-            except trio.BrokenResourceError:
-                self.is_deaf = True
-                self.unsent.clear()
+        self._send_now(self.unsent)
         return not self.unsent
 
     async def flush(self) -> None:
         """For the task that receives, which alone adds to `unsent`."""
         if not self.flush_now():
-            await self.send(self.unsent)
+            async with self.sending:
+                await self.send_more(self.unsent)
             self.unsent.clear()
 
-    async def send(self, *parts: bytes | bytearray) -> None:
+    async def send(self, head: bytes, data: bytes = b"") -> None:
         """With nothing between them."""
-        async with self.sending:
-            await self.send_more(*parts)
+        rest = bytearray(head)
+        if len(data) < _RECEIVE_BYTES:  # Worth a copy, to spare the loop three passes.
+            rest, data = rest + data, b""
+            self._send_now(rest)
+        if rest:
+            async with self.sending:
+                await self.send_more(rest, data)
 
     async def send_more(self, *parts: bytes | bytearray) -> None:
         """For the holder of `sending`."""
-        if len(parts) > 1 and sum(map(len, parts)) < _RECEIVE_BYTES:
-            parts = (b"".join(parts),)
         try:
-            for part in parts:
+            for part in filter(None, parts):
                 await self._stream.send_all(part)
         except trio.BrokenResourceError:
             self.is_deaf = True
+
+    def _send_now(self, data: bytearray) -> None:
+        try:
+            if data and not self.sending.locked():
+                send_now(self._stream, data)
+        except trio.BrokenResourceError:
+            self.is_deaf = True
+            data.clear()
