@@ -10,10 +10,10 @@ SERVER = "/usr/lib/openssh/sftp-server"
 
 
 @contextmanager
-def sshfs_origin(backing, path):
+def sshfs_origin(backing, path, *options):
     path.mkdir(exist_ok=True)
     ours, theirs = socket.socketpair()
-    command = ["sshfs", "-f", "-o", "passive", f":{backing}", path]
+    command = ["sshfs", "-f", "-o", ",".join(["passive", *options]), f":{backing}", path]
     with ours, theirs:
         server = subprocess.Popen([SERVER], stdin=theirs, stdout=theirs)
         client = subprocess.Popen(command, stdin=ours, stdout=ours)

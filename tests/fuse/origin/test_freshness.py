@@ -16,6 +16,7 @@ from tests.running import patched, wait_until
 from tests.sshfs import SERVER, sshfs_origin
 from tests.tools import need, shell, tool
 from zcachefs.fuse.origin.status import Status
+from zcachefs.syscalls.files import AFRESH, statx
 from zcachefs.text.units import MIB
 
 SIZES = pytest.mark.parametrize("size_bytes", [100, 300_000], ids=["small", "large"])
@@ -122,11 +123,20 @@ def test_a_file_that_changes_between_two_pieces_is_not_kept_as_one(stage, open_f
     assert (mount.path / "file").read_bytes() == new
 
 
-def test_a_file_that_shrinks_under_its_reader_is_not_padded_with_zeros(stage):
+PADDING_ORIGIN = """
+from zcachefs.fuse.origin.descriptors import Descriptor
+read = Descriptor.read
+Descriptor.read = lambda file, offset, length: read(file, offset, length).ljust(length, bytes(1))
+"""
+"""What a FUSE origin does now and then, when its own reads ahead cross."""
+
+
+@pytest.mark.parametrize("patch", ["", PADDING_ORIGIN], ids=["by the kernel", "by the origin"])
+def test_a_file_that_shrinks_under_its_reader_is_not_padded_with_zeros(stage, patch):
     stage.slow()
     for number in range(4):
         stage.put(str(number), b"a" * 8 * MIB)
-    mount = stage.mount()
+    mount = stage.mount(command=patched(patch))
     for number in range(4):
         with open(mount.path / str(number), "rb", 0) as file:
             data = file.read(200_000)
@@ -134,6 +144,34 @@ def test_a_file_that_shrinks_under_its_reader_is_not_padded_with_zeros(stage):
             data += b"".join(iter(partial(file.read, 1 << 17), b""))
         assert len(data) >= 2 * MIB + number
         assert data.count(0) == 0
+
+
+def test_several_readers_of_a_file_that_shrinks_get_no_zeros(stage, open_fd):
+    def rest_of(fd):
+        data = bytearray()
+        try:
+            while more := os.read(fd, 1 << 17):
+                data += more
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+        return data
+
+    stage.slow()
+    paths = [stage.backing / str(number) for number in range(16)]
+    for path in paths:
+        path.write_bytes(b"a" * 8 * MIB)
+    mount = stage.mount()
+    with ThreadPoolExecutor(3) as pool:
+        for path in paths:
+            fds = [open_fd(mount.path / path.name) for _ in range(3)]
+            for fd, offset in zip(fds, (3 * MIB // 2, 3 * MIB, 5 * MIB), strict=True):
+                os.lseek(fd, offset, os.SEEK_SET)
+                os.read(fd, 200_000)
+            os.truncate(path, 2 * MIB + 1)
+            rests = list(pool.map(rest_of, fds))
+            assert [rest.count(0) for rest in rests] == [0, 0, 0]
+            assert len(rests[0]) >= MIB // 2 + 1 - 200_000
 
 
 def test_a_reader_of_a_trusted_file_never_gets_the_rest_of_another(stage):
@@ -237,6 +275,21 @@ def test_another_origin_starts_cold_and_says_so(stage, tmp_path):
     other = stage.mount(revalidate="never", device=mount.device)
     assert f"{stage.origin} is new, changed or to be discarded; its cache starts cold" in other.log
     assert not (other.path / "file").exists()
+
+
+def test_a_reader_keeps_a_file_that_is_removed_at_an_sshfs_server(stage, tmp_path):
+    need(tool("sshfs") and os.path.exists(SERVER), SERVER)
+    data = stage.put("file", b"a" * 8 * MIB)
+    os.utime(stage.backing / "file", (1000, 1000))
+    stage.origin = tmp_path / "sshfs"
+    with sshfs_origin(stage.backing, stage.origin, "dir_cache=no", "attr_timeout=0"):
+        mount = stage.mount()
+        with open(mount.path / "file", "rb", 0) as file:
+            start = file.read(1000)
+            (stage.backing / "file").unlink()
+            assert start + b"".join(iter(partial(file.read, 1 << 17), b"")) == data
+            assert statx(file.fileno(), (), AFRESH)[5] == len(data)
+        mount.stop()
 
 
 def test_sshfs_as_the_origin(stage, tmp_path):

@@ -113,7 +113,11 @@ class Files:
         node.pages = 0
         is_readable = handle.flags & os.O_ACCMODE != os.O_WRONLY
         file = handle.file if handle.file and is_readable else await self.reader_of(node)
-        data = await self._reach.calls.run(file.read, offset, length)
+        if handle.opened.writers:  # Asking for the size would make NFS send what they wrote.
+            data = await self._reach.calls.run(file.read, offset, length)
+        else:  # The origin's own mount may pad a file that has shrunk with zeros.
+            data, status = await self._reach.calls.run(self._reach.tree.read, file, offset, length)
+            data = data[: max(status.size_bytes - offset, 0)] if status else data
         self._copies.count_fetched(len(data))
         return data
 

@@ -70,6 +70,11 @@ def would_pad(node: Node, offset: int, wanted_bytes: int, found_bytes: int) -> b
     """Whether an answer could leave zeros in the kernel's pages, of a file that has shrunk.
 
     It takes the new size from only one of the short reads that it has in flight, and pads the
-    others. A read ahead that fails is repeated a page at a time, once the reader is there.
+    others. A read ahead that fails is repeated a page at a time, once the reader is there. So
+    pages are in flight together only for several readers, and then only the last page is answered:
+    an empty one would give a size that is too large.
     """
-    return max(found_bytes, mmap.PAGESIZE) < wanted_bytes and offset + found_bytes < node.told_bytes
+    if found_bytes == wanted_bytes or offset + found_bytes >= node.told_bytes:
+        return False
+    is_shared = node.opened is not None and node.opened.handles > 1 and not node.is_being_written
+    return wanted_bytes > mmap.PAGESIZE or (is_shared and not found_bytes)

@@ -124,8 +124,8 @@ class MetadataOperations(NameOperations):
         reach = self._reach
         async with reach.holding(Need(node), pid=pid):
             if file := node.file:
-                status = await reach.calls.run(lambda: reach.tree.status_of(file.fd), pid=pid)
-                if status.version != node.status.version:
+                status = await reach.calls.run(reach.tree.status_by_now, file, pid=pid)
+                if status and status.version != node.status.version:
                     await self._entries.update(node, status, UNCHECKED)
             elif node.is_named:
                 await self._entries.check(node, pid)

@@ -179,6 +179,6 @@ class Pieces:
         length = min(len(indexes) * self._piece_bytes, kept.size_bytes - start)
         data, status = await self._reach.calls.run(self._reach.tree.read, file, start, length)
         self._copies.count_fetched(len(data), len(indexes))
-        if status.version != kept.version or len(data) != length:
+        if status is None or status.version != kept.version or len(data) != length:
             raise Changed
         return data

@@ -86,6 +86,13 @@ class Tree:
     def status_of(self, fd: int, afresh: bool = False) -> Status:
         return self._status(fd, (), AFRESH if afresh else AS_STAT)
 
+    def status_by_now(self, file: Descriptor, afresh: bool = False) -> Status | None:
+        """sshfs has none for a file that has lost its name, though it can still be read."""
+        try:
+            return self.status_of(file.fd, afresh)
+        except FileNotFoundError:
+            return None
+
     def open(self, target: Target) -> Opening:
         """A regular file, for reading."""
         file = self._open(target)
@@ -103,9 +110,9 @@ class Tree:
                 break
         return Opening(file, known)
 
-    def read(self, file: Descriptor, offset: int, length: int) -> tuple[bytes, Status]:
+    def read(self, file: Descriptor, offset: int, length: int) -> tuple[bytes, Status | None]:
         """With the file's status after that."""
-        return file.read(offset, length), self.status_of(file.fd, afresh=True)
+        return file.read(offset, length), self.status_by_now(file, afresh=True)
 
     def names(self, place: Place) -> Iterator[tuple[bytes, int, int]]:
         """Each with its kind and number."""
