@@ -46,7 +46,7 @@ OPTIONS = {
     "region": "eviction reinsert zdrop vop op region_size",
     "setgroup": "layout writeback hotness queue delay cooling index_cache",
     "hierarchical": "mode large_share log_share op object_size eviction admit threshold nest "
-    "hot_cold merge_every",
+    "hot_cold merge_every cold_pages",
     "filter": "classifier threshold window models hot",
 }
 FIELDS = (
@@ -158,6 +158,20 @@ def test_a_full_one_goes_on_to_evict_its_chunked_values_whole(image, tmp_path):
         cache.set(cache.root, b"new%d" % number, bytes(300_000))
     cache.close()
     assert counts[0] == 20 > counts[-1] + 2
+
+
+@pytest.mark.parametrize("name", ["setgroup", "hierarchical", "hierarchical-mode_kangaroo"])
+def test_a_small_store_keeps_its_layout_and_takes_updates(name, tmp_path):
+    (tmp_path / "image").write_bytes(lzma.decompress((HERE / f"1-{name}-stopped.xz").read_bytes()))
+    options = {"layout": "packed"} if name == "setgroup" else {"cold_pages": 1}
+    latest = {key: value for key, value in VALUES.items() if key.startswith(b"key")}
+    for turn in range(3):
+        cache = open_cache(str(tmp_path / "image"), FormatOptions(options=options), RUN)
+        assert all(cache.get(cache.root, key).value == value for key, value in latest.items())
+        for key in list(latest)[turn::4]:
+            latest[key] = value_of(turn, 300)
+            cache.set(cache.root, key, latest[key])
+        cache.close()
 
 
 def test_python_names():

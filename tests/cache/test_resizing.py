@@ -127,6 +127,8 @@ def test_dead_tiny_objects_go_before_older_live_ones(make_rig, variant, death):
     attach(rig)
     assert held_bytes(rig, latest) == live_bytes
     assert (rig.get(b"0", rig.cache.directory_at([b"a"])) is None) == (death != "overwritten")
+    names = rig.names() + rig.names(rig.cache.directory_at([b"a"]))
+    assert rig.stats()["objects"] == pytest.approx(len(names), rel=0.1)
 
 
 def test_filter_sheds_a_table_that_was_made_for_the_old_size(tmp_path):

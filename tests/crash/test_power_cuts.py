@@ -109,6 +109,27 @@ def test_a_new_value_that_is_dropped_first_does_not_uncover_the_old(rig):
     assert rig.get(b"key") is None
 
 
+@pytest.mark.parametrize("variant", [each for each in VARIANTS if each.policy != "region"], ids=str)
+def test_a_small_value_that_outran_the_journal_does_not_lurk_under_a_link(make_rig, variant):
+    """A write through the file's other name would not touch it."""
+    rig = make_rig(variant)
+    rig.write_file(b"other", b"old")
+    with rig.opened(b"other") as file:
+        rig.cache.link(file, rig.cache.root, b"key")
+    rig.cache.sync()
+    rig.engine.journal.commit = lambda **_: None
+    rig.set(b"key", b"overtaken")
+    rig.churn(MIB)
+    rig.device.flush()
+    rig.crash()
+    with rig.opened(b"other") as file:
+        file.write(0, b"new")
+    rig.restart()
+    assert rig.get(b"key") == b"new"
+    rig.engine.large.remove(1, rig.engine.hasher.hash(1, b"key"), b"key", 0)  # As if evicted.
+    assert rig.get(b"key") is None
+
+
 def test_an_earlier_format_is_not_believed(make_rig, variant):
     rig = make_rig(variant, discards=False)
     rig.churn(3 * MIB)

@@ -31,6 +31,7 @@ from zcachefs.nbd.local import LocalOrigin
 from zcachefs.policies import records
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.buffer import WriteBuffer, decode_extent, decode_record
+from zcachefs.policies.setgroup.quotients import Table, holders
 from zcachefs.policies.small import fences, pages, ribbon
 from zcachefs.policies.small.steps import finished
 from zcachefs.zstorage import frames, pending
@@ -109,6 +110,18 @@ def test_pages_and_filters(changes, used_bytes, key_hash):
     hashes = array("Q", range(0, 2**64, 2**58))
     ribbon.may_hold(mutated(finished(ribbon.build(hashes, 6, 0)), changes)[:used_bytes], key_hash)
     fences.pages_of(mutated(fences.build(hashes), changes)[:used_bytes], key_hash, key_hash)
+
+
+@fuzz
+@given(edits, st.integers(0, 2**64 - 1))
+def test_quotient_tables(changes, key_hash):
+    table, merged = Table(500, 3, 4, 1000), Table(500, 0, 9, 90)
+    table.take_hashes(0, array("Q", range(0, 2**64, 2**54)), 0)
+    with suppress(ValueError):
+        table.load(0, mutated(table.dump()[0], changes))
+    assert set(holders([table], key_hash, 0)) <= {3}
+    merged.take_over(0, [table])
+    assert set(holders([merged], key_hash, 0)) <= {3}
 
 
 def test_superblocks():

@@ -19,6 +19,7 @@ DECODERS = {
     "plain",
     "ribbon",
     "fences",
+    "quotients",
     "attributes",
 }
 FLAGS = (
@@ -50,6 +51,6 @@ def test_no_decoder_touches_memory_that_is_not_its_own(tmp_path, full):
         "PYTHONMALLOC": "malloc",
         "FUZZ_EXAMPLES": "2000" if full else "150",
     }
-    chosen = "" if full else "records or pages or memcached"
+    chosen = "" if full else "records or pages or quotient or memcached"
     pytest = "-m", "pytest", "-q", "-s", "--import-mode=importlib", "tests/fuzz/test_decoders.py"
     assert "passed" in run(sys.executable, *pytest, "-k", chosen, cwd=tmp_path, env=environment)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -6,6 +8,7 @@ from tests.rig import Variant, value_of
 from zcachefs.policies.region.eviction import Eviction
 from zcachefs.policies.table import VersionTable
 from zcachefs.text.units import MIB
+from zcachefs.zstorage.zmap import Region
 
 
 @pytest.mark.parametrize(
@@ -31,6 +34,16 @@ def test_the_sorted_table_agrees_with_a_dict(random, bits):
         table.add(*key, version)
         model[key] = version
     assert list(table) == sorted((*key, version) for key, version in model.items())
+
+
+@pytest.mark.parametrize(("eviction", "first"), [("lru", 1), ("zlru", 2)])
+def test_zlru_brings_forward_the_regions_of_zones_with_little_to_move(eviction, first):
+    """The coldest region, 1, shares its zone with the two hottest, which are outside vOP."""
+    regions = [Region(id, 0, zone, 0, 0) for id, zone in enumerate([7, 8, 8, 7, 7], 1)]
+    usages = {each.id: SimpleNamespace(live_bytes=1, last_use=each.id) for each in regions}
+    options = {"eviction": eviction, "zdrop": True, "vop": 0.6, "op": 0.07}
+    order = Eviction(None, SimpleNamespace(usages=usages), options)._eviction_order(regions)
+    assert (order[0].id, order[-1].id) == (first, 5)
 
 
 def test_migration_that_gains_nothing_ends_in_eviction(make_rig, monkeypatch):

@@ -1,4 +1,4 @@
-"""What is particular to each small-object policy, and the kernels that they share."""
+"""What the small-object policies have in common, and the kernels that they share."""
 
 from array import array
 from bisect import bisect_right
@@ -8,9 +8,7 @@ from random import Random
 import pytest
 
 from tests.rig import DIRECTORY, GEOMETRY, VARIANTS, Variant, value_of
-from zcachefs import UsageError
-from zcachefs.policies.hierarchical.shape import Shape
-from zcachefs.policies.registry import find_policy
+from zcachefs.policies.hashes import LAST_HASH, hashes_of, part_of
 from zcachefs.policies.small import fences, ribbon
 from zcachefs.policies.small.steps import finished
 from zcachefs.text.units import KIB, MIB
@@ -85,68 +83,66 @@ def test_a_walk_over_many_directories_costs_one_pass(rig):
     assert rig.stats()["device_bytes_read"] - before < 2 * GEOMETRY.capacity_bytes
 
 
-def test_setgroup_writes_nothing_for_deletes_of_absent_keys(make_rig):
-    rig = make_rig(Variant("setgroup", {}))
-    rig.churn(4 * MIB)
+def overwrite(rig, key_count, rounds):
+    for _ in range(rounds):
+        for number in range(key_count):
+            rig.set(b"%015d" % number, bytes(85))
+
+
+def assert_counted(rig, objects):
+    stats = rig.stats()
+    assert stats["objects"] == pytest.approx(objects, rel=0.1)
+    assert stats["live_bytes"] == pytest.approx(objects * 111, rel=0.1)
+
+
+@pytest.mark.parametrize("variant", SMALL, ids=str)
+@pytest.mark.sampled
+def test_overwritten_and_deleted_keys_stop_counting(make_rig, variant):
+    rig = make_rig(variant, Geometry(64, 512 * KIB, 512 * KIB, max_open=6, max_active=6))
+    overwrite(rig, 12_000, 1)
+    assert rig.stats()["objects"] == 12_000
+    overwrite(rig, 12_000, 3)
+    assert_counted(rig, 12_000)
     rig.restart()
-    before = rig.stats()["device_bytes_written"]
-    for number in range(20_000):
-        rig.delete(b"absent%d" % number)
+    overwrite(rig, 12_000, 2)
+    assert_counted(rig, 12_000)
     rig.cache.sync()
-    assert rig.stats()["device_bytes_written"] == before
-
-
-@pytest.mark.parametrize(("writeback", "least", "most"), [("on", 35, 40), ("off", 0, 0)])
-def test_setgroup_writes_hot_objects_back(make_rig, writeback, least, most):
-    rig = make_rig(Variant("setgroup", {"writeback": writeback}))
-    rig.churn(8 * MIB, 1500)
-    for number in range(40):
-        rig.set(b"hot%d" % number, b"value")
-    for _ in range(60):
-        rig.churn(256 * KIB, 1500)
-        kept = sum(rig.get(b"hot%d" % number) is not None for number in range(40))
-    assert least <= kept <= most
-
-
-def test_zones_pass_between_the_stores(make_rig):
-    rig = make_rig(Variant("setgroup", {}))
-    for size, owner in ((1000, 1), (7000, 0), (1000, 1)):
-        rig.churn(10 * MIB, size)
-        regions = rig.engine.storage.zmap.regions()
-        assert sum(each.length for each in regions if each.owner == owner) > 5.5 * MIB
-
-
-def test_fairywren_needs_four_write_zones():
-    options = {each.name: each.default for each in find_policy("hierarchical").options}
-    geometry = Geometry(64, MIB, MIB, max_open=5, max_active=5)
-    with pytest.raises(UsageError, match="needs 4 write zones"):
-        Shape.of(geometry, options)
-    assert Shape.of(geometry, options | {"mode": "kangaroo"}).lanes == 1
-
-
-def test_filter_writes_only_what_was_read(make_rig):
-    rig = make_rig(Variant("filter", {}))
-    for number in range(8000):
-        rig.set(b"%d" % number, bytes(500))
-        if number % 4 == 0:
-            rig.get(b"%d" % number)
-    assert [rig.get(b"%d" % number) is not None for number in range(400)] == [
-        True,
-        *[False] * 3,
-    ] * 100
-    assert rig.stats()["write_amplification"] < 0.3
-
-
-def test_filter_learns_which_reads_foretell_more_and_keeps_its_model(make_rig):
-    rig = make_rig(Variant("filter", {"window": "30%"}))
-    for number in range(14_000):  # Even keys are read at once and no more; odd ones later, twice.
-        rig.now += 0.001
-        rig.set(b"%d" % number, bytes(700))
-        for delay in (50, 1500) if number % 2 else (0,):
-            rig.get(b"%d" % (number - delay))
-    details = rig.stats()["details"]
-    assert (details["classifier"], details["recall"]) == ("svm", pytest.approx(1, abs=0.05))
-    assert details["precision"] > 0.9
+    rig.crash()
+    assert_counted(rig, len(rig.names()))
+    overwrite(rig, 12_000, 1)
+    for number in range(0, 12_000, 2):
+        rig.cache.unlink(rig.cache.root, b"%015d" % number)
+        if number % 100 == 0:
+            rig.settle()
+    assert rig.stats()["objects"] < 9000
     rig.restart()
-    assert rig.stats()["details"]["classifier"] == "svm"
-    assert [rig.get(b"%d" % number) is not None for number in (12_000, 12_001)] == [False, True]
+    assert_counted(rig, 6000)
+
+
+@pytest.mark.parametrize("policy", ["setgroup", "filter"])
+def test_cleared_keys_stop_counting(make_rig, policy):
+    rig = make_rig(Variant(policy, {}))
+    overwrite(rig, 12_000, 1)
+    rig.cache.clear(rig.cache.root)
+    assert rig.stats()["objects"] == 0
+    overwrite(rig, 100, 1)
+    rig.restart()
+    assert rig.stats()["objects"] == 100
+
+
+@pytest.mark.parametrize("policy", ["setgroup", "hierarchical"])
+def test_a_few_keys_in_many_versions_are_counted_exactly(make_rig, policy):
+    rig = make_rig(Variant(policy, {}))
+    for _ in range(4):
+        overwrite(rig, 300, 1)
+        rig.restart()
+    assert rig.stats()["objects"] == 300
+
+
+@pytest.mark.parametrize("count", [1, 3, 1000, 2**32 - 1])
+def test_the_parts_of_the_hashes_adjoin(count):
+    assert (hashes_of(0, count)[0], hashes_of(count - 1, count)[1]) == (0, LAST_HASH)
+    for part in {0, count // 2, count - 1}:
+        low, high = hashes_of(part, count)
+        assert part_of(low, count) == part_of(high, count) == part
+        assert not part or part_of(low - 1, count) == part - 1

@@ -11,7 +11,7 @@ from zcachefs.concurrency.locks import Lock
 from zcachefs.policies.protocol import Store
 from zcachefs.text.units import KIB, MIB, round_up
 from zcachefs.zstorage import recovery
-from zcachefs.zstorage.checkpoint import Section, serialise
+from zcachefs.zstorage.checkpoint import Section, Unhurried, serialise
 from zcachefs.zstorage.frames import MAX_PAYLOAD_BYTES
 from zcachefs.zstorage.storage import ZStorage
 
@@ -110,7 +110,7 @@ class Checkpoints:
         except BaseException:
             self._journal.broken = True  # Or it would go on without the cut.
             raise
-        is_captured = all(isinstance(section, list) for section in small)
+        is_captured = all(isinstance(section, list | Unhurried) for section in small)
         with self._or_abort(), nullcontext() if is_captured else storage.turn.kept():
             self._journal.begin_checkpoint(cut)
         pieces = serialise([[], *own, large, *small])
@@ -137,7 +137,7 @@ class Checkpoints:
 
     def _copied(self, section: Section) -> Section:
         """As a list if that takes little memory, so that the store can go on working."""
-        if isinstance(section, list):
+        if isinstance(section, list | Unhurried):
             return section
         blobs, rest, size_bytes = [], iter(section), 0
         for blob in rest:

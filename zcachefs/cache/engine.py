@@ -16,6 +16,7 @@ from zcachefs.gc.collector import Collector
 from zcachefs.gc.pace import Pace
 from zcachefs.policies.admission import Admission, Governor, Rule
 from zcachefs.policies.catalog import Catalog
+from zcachefs.policies.options import options_in_force
 from zcachefs.policies.protocol import BuffersFull, Environment, Policy, Store
 from zcachefs.policies.records import Hasher, Record
 from zcachefs.policies.region.policy import POLICY as REGION_POLICY
@@ -208,13 +209,12 @@ class Engine:
     def _environment(
         self, owner: int, policy: Policy, ram_bytes: int, write_zones: int, zone_count: float
     ) -> Environment:
-        defaults = {option.name: option.default for option in policy.options}
         stored = self.storage.superblock.options if policy.name == self.policy.name else {}
         return Environment(
             owner=owner,
             storage=self.storage,
             lock=self.lock,
-            options=defaults | stored,
+            options=options_in_force(policy.options, stored),
             ram_bytes=ram_bytes,
             hasher=self.hasher,
             clock=self.clock,
@@ -227,6 +227,7 @@ class Engine:
             write_zones=max(min(write_zones, int(zone_count // _ZONES_A_STREAM)), 1),
             refill=lambda: self.scheduler.keep_a_zone(),
             in_passes=self.run.in_passes,
+            has_room=lambda: self.scheduler.has_room(),
         )
 
     def _admission(self) -> Admission | None:

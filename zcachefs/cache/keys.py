@@ -136,7 +136,7 @@ class Keys:
         self._engine.large.use(space, self.hasher.hash(space, name))
 
     def note_miss(self, space: int, name: bytes) -> None:
-        self._engine.large.index.miss(space, self.hasher.hash(space, name))
+        self._engine.keys.note_miss(space, self.hasher.hash(space, name))
 
     def note_rename(self, space: int, name: bytes, new_space: int, new_name: bytes) -> None:
         """Before the value is stored under its new name."""

@@ -13,7 +13,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.errors import DamageError, FormatError, UsageError
-from zcachefs.policies.options import parse_options
+from zcachefs.policies.options import options_in_force, parse_options
 from zcachefs.policies.protocol import Policy
 from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
 from zcachefs.text.units import format_size
@@ -174,7 +174,7 @@ def refuse_contradiction(path: str, wanted: FormatOptions, superblock: Superbloc
         if given is not None and given - given % rounding != has:
             raise refuse(what, format_size(has), format_size(given))
     policy = policy_of(path, superblock)
-    stored = {option.name: option.default for option in policy.options} | superblock.options
+    stored = options_in_force(policy.options, superblock.options)
     for name, value in parse_options(policy.name, policy.options, wanted.options).items():
         if value != stored[name]:
             raise refuse(f"option {name}", stored[name], value)

@@ -79,7 +79,8 @@ def restore(engine: Engine) -> Recovery:
             if region.owner == owner
             and (start := recovery.checkpointed.get(region.id, 0)) < region.length
         ]
-        recovered = Recovered(fresh, void_below, saved.stopped, lent, journalled)
+        is_large = engine.large.index.holds
+        recovered = Recovered(fresh, void_below, saved.stopped, lent, journalled, is_large)
         store.restore(sections.next_section(), recovered)
         for space in spaces_gone:
             store.drop_space(space)

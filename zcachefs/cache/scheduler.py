@@ -99,6 +99,9 @@ class Scheduler:
         deferrable = 0 if self._journal.successor else for_checkpoint
         return Watermarks.of(self._zones.whole_zone_count, reserved, deferrable)
 
+    def has_room(self) -> bool:
+        return self._pace.has_room(self.watermarks())
+
     def step(self) -> bool:
         """Do one unit of background work. False when there is none."""
         with self._in_charge():

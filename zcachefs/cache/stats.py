@@ -21,6 +21,9 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
     directories = len(engine.tree.by_id)
     index_bytes = sum(store.index_bytes for store in stores) + directories * BYTES_A_DIRECTORY
     index_bytes += engine.tree.xattr_bytes
+    details = {name: value for store in stores for name, value in store.details.items()}
+    for small in stores[1:]:
+        details |= {"small_objects": small.objects, "small_index_bytes": small.index_bytes}
     drive_writes = device_bytes / storage.device.geometry.capacity_bytes
     days = counters["running_seconds"] / 86400
     return {
@@ -47,7 +50,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
             "read": namespace.read_latency.percentiles(),
             "write": namespace.write_latency.percentiles(),
         },
-        "details": {name: value for store in stores for name, value in store.details.items()},
+        "details": details,
     }
 
 

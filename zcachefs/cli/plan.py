@@ -19,7 +19,7 @@ from zcachefs.replay.driver import replay
 from zcachefs.replay.figures import Figures
 from zcachefs.replay.planning import Density, Model, Plan
 from zcachefs.replay.workloads import open_workload
-from zcachefs.text.units import GIB, MIB, format_size, parse_size
+from zcachefs.text.units import GIB, MIB, format_size, parse_size, size_flag
 
 EXAMPLE = "zcachefs plan --capacity 2T --write-rate 20M/s --object-size 250 --lifetime 5"
 
@@ -103,6 +103,7 @@ def _show(plans: list[Plan], model: Model) -> None:
         "hit\nratio",
         "WA",
         "DRAM",
+        "bits an\nobject",
         "drive writes\na day",
         "flash",
         "to buy",
@@ -112,17 +113,19 @@ def _show(plans: list[Plan], model: Model) -> None:
     rows = []
     for each in plans:
         lead = [each.policy, f"{each.hit_ratio:.3f}", f"{each.write_amplification:.2f}"]
-        lead += [format_size(each.dram_bytes), f"{each.drive_writes_per_day:.2f}"]
+        lead += [format_size(each.dram_bytes), f"{each.dram_bits_an_object:,.1f}"]
+        lead.append(f"{each.drive_writes_per_day:.2f}")
         for density, (flash_bytes, cost, carbon) in each.purchases.items():
             relative = f"{cost / base.cost:.2f}", f"{carbon / base.carbon:.2f}"
             rows.append([*lead, density, format_size(flash_bytes), *relative])
             lead = [""] * len(lead)
     print_table(headers, rows)
     print(
-        f"\nCost and carbon are relative to {choice.policy} on {format_size(base.flash_bytes)} of "
+        f"\nDRAM is the index and --ram together, once the cache is full.\n"
+        f"Cost and carbon are relative to {choice.policy} on {format_size(base.flash_bytes)} of "
         f"{choice.cheapest}, the cheapest\nwithin five points of the best hit ratio. Run it with "
-        f"--ram {max(choice.ram_bytes // MIB, 1)}M, after:\n\n"
-        f"zcachefs format DEVICE --size {model.capacity_bytes // MIB}M --policy {choice.policy}"
+        f"--ram {size_flag(choice.ram_bytes)}, after:\n\n"
+        f"zcachefs format DEVICE --size {size_flag(model.capacity_bytes)} --policy {choice.policy}"
     )
 
 

@@ -1,5 +1,7 @@
 """What the collector asks of whoever writes regions."""
 
+import math
+from collections.abc import Callable
 from enum import Enum
 from typing import Protocol, runtime_checkable
 
@@ -41,6 +43,18 @@ class Evicting(Protocol):
 
     def evict(self, region: Region) -> bool:
         """Drop and forget it, with no write. False if it must stay. Lock not held."""
+
+
+def oldest_first(firsts: list[int], cost_of: Callable[[int], float]) -> list[float]:
+    """A FIFO's appraisal. For each zone, `firsts` has its oldest region that matters, or 0.
+
+    Those with none are free. Of the rest only the oldest is on offer, at the cost of its index.
+    """
+    oldest = min(filter(None, firsts), default=0)
+    return [
+        0.0 if not first else cost_of(at) if first == oldest else math.inf
+        for at, first in enumerate(firsts)
+    ]
 
 
 def freshness(storage: ZStorage, last_use_tick: int) -> float:

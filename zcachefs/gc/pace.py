@@ -42,6 +42,10 @@ class Pace:
             self.is_behind.ring()
         return vacant < self._floor or self._is_any_over_share()
 
+    def has_room(self, watermarks: Watermarks) -> bool:
+        """More zones are vacant than a collection would leave."""
+        return self._zones.vacant > watermarks.high + self._lead_zones + 1
+
     def can_spare_a_zone(self, watermarks: Watermarks) -> bool:
         """For a writer during a collection. Where it leads, they may fall as far behind."""
         if not self.must_refill(watermarks):

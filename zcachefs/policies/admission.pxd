@@ -1,1 +1,1 @@
-# admission.py is compiled because a write runs through it: see zcachefs/blocking.pyx.
+# admission.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING
 from zcachefs.concurrency import blocking
 from zcachefs.errors import DeviceError
 from zcachefs.policies import outlines
+from zcachefs.policies.hashes import LAST_HASH
 from zcachefs.policies.records import Record
 from zcachefs.zstorage.counters import Counters
 
@@ -34,7 +35,7 @@ Row = Record | bytes
 Survey = Callable[[], tuple[int, Iterable[Stamped]]]
 """Gives about how many rows there are, and makes the pass."""
 
-END_OF_LISTING = 1 << 64
+END_OF_LISTING = LAST_HASH + 1
 _LAST_STAMP = (1 << 64) - 1
 _MOST_NOTED = 1 << 15
 _ROWS_A_STEP = 1 << 14

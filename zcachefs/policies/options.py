@@ -18,6 +18,8 @@ class Option:
     parse: Callable[[str], OptionValue]
     """From text in lower case; raises `ValueError` with what is expected, such as "on or off"."""
     help: str
+    formerly: OptionValue | None = None
+    """What a cache has that was made before there was this option, if not the default."""
 
 
 def choice(*names: str) -> Callable[[str], str]:
@@ -63,6 +65,14 @@ def share(low: float = 0, high: float = 1) -> Callable[[str], float]:
 
 def or_auto(parse: Callable[[str], OptionValue]) -> Callable[[str], OptionValue]:
     return lambda text: text if text == "auto" else parse(text)
+
+
+def options_in_force(
+    known: Iterable[Option], stored: Mapping[str, OptionValue]
+) -> dict[str, OptionValue]:
+    """Of a cache that has these in its superblock."""
+    absent = {each.name: each.default if each.formerly is None else each.formerly for each in known}
+    return absent | dict(stored)
 
 
 def parse_options(

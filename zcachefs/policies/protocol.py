@@ -82,6 +82,8 @@ class Environment:
     """
     in_passes: bool = False
     """A hint that all the keys are read in turn, again and again."""
+    has_room: Callable[[], bool] = lambda: False
+    """Whether the next zone can be written with nothing evicted for it. Needs the turn."""
 
     @property
     def now_ms(self) -> int:
@@ -102,6 +104,8 @@ class Recovered:
     """The region store's own events."""
     journalled_version: int = 0
     """No overwrite or deletion up to this version has been lost."""
+    is_large: Callable[[int, int], bool] = lambda space, key_hash: False
+    """The region store has that key. Then a small record of it that outran the journal is void."""
 
 
 @dataclass

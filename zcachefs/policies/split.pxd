@@ -13,7 +13,7 @@ cdef bint _may_be_small(uint32_t space) noexcept
 
 
 cdef class Split:
-    cdef object _small, _catalog, _lock
+    cdef object _small, _buffered, _catalog, _lock
     cdef RegionStore _large
     cdef bint _is_interpreted
     cdef int _small_ban
@@ -21,6 +21,7 @@ cdef class Split:
 
     @cython.locals(before=int)
     cpdef Record get(self, uint32_t space, uint64_t key_hash, bytes name, bint use)
+    cpdef note_miss(self, uint32_t space, uint64_t key_hash)
     cpdef bint put(self, Record record) except -1
 
     @cython.locals(record=Record, large=RegionStore, records=list, rows=dict)

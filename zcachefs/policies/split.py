@@ -40,6 +40,7 @@ class Split:
         self._lock = lock
         self._catalog = catalog
         self._small = small
+        self._buffered = small if isinstance(small, BufferedStore) else None
         self._large = large
         self.least_large_bytes: int = 0 if small is None else small.max_record_bytes + 1
         self._small_ban = 0 if interleaves else blocking.NO_SUSPENDING
@@ -56,8 +57,13 @@ class Split:
         finally:
             blocking.ban(before)
         if use and record is None:
-            self._large.index.miss(space, key_hash)
+            self.note_miss(space, key_hash)
         return record
+
+    def note_miss(self, space: int, key_hash: int) -> None:
+        self._large.index.miss(space, key_hash)
+        if self._buffered is not None and _may_be_small(space):
+            self._buffered.note_miss(key_hash)
 
     def put(self, record: Record) -> bool:
         small, large = self._small, self._large
@@ -127,7 +133,7 @@ class Split:
         assert small is not None
         with self._lock:
             estimate = small.stats().objects
-        if isinstance(small, BufferedStore):
-            return estimate, small.survey()
+        if self._buffered:
+            return estimate, self._buffered.survey()
         keys = small.keys()
         return estimate, ((Record(*key, b""), 0) for key in keys)

@@ -4,21 +4,15 @@ Flash is bought once, and there must be enough of it both to hold the cache and 
 for the whole lifetime. Cost and embodied carbon are counted in bytes of TLC, DRAM included.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from zcachefs.cache.sizing import advised_ram_bytes, projected_index_bytes
 from zcachefs.replay.figures import Figures
-from zcachefs.text.units import MIB
 
 SAMPLE_RAM_SHARE = {"filter": 1 / 7}
 """Of the device, in the sample replay; for the other policies a sixteenth."""
 
-_LEAST_RAM_BYTES = 256 * MIB
-_RAM_SHARE = {"filter": 1 / 7, "setgroup": 1 / 256}
-"""At full size. For `setgroup` this keeps a lookup to some 550 filters."""
-_FIXED_BYTES_A_REGION = 400
-"""Index memory that goes with the number of zones, which the sample has as many of."""
 _DAY_SECONDS = 86400
 _RATED_YEARS = 5
 
@@ -59,6 +53,7 @@ class Plan:
     write_amplification: float
     ram_bytes: int
     index_bytes: float
+    objects: float
     drive_writes_per_day: float
     purchases: dict[str, Purchase]
 
@@ -67,22 +62,19 @@ class Plan:
         return self.ram_bytes + self.index_bytes
 
     @property
+    def dram_bits_an_object(self) -> float:
+        return 8 * self.dram_bytes / max(self.objects, 1)
+
+    @property
     def cheapest(self) -> str:
         return min(self.purchases, key=lambda density: self.purchases[density].cost)
 
 
 def plan(model: Model, sample: Figures) -> Plan:
-    capacity, stats = model.capacity_bytes, sample.stats
+    capacity = model.capacity_bytes
     amplification = sample.steady_write_amplification or sample.write_amplification
-    ram_bytes = max(
-        int(capacity * _RAM_SHARE.get(sample.policy, 0)), min(_LEAST_RAM_BYTES, capacity // 16)
-    )
-    index_bytes = max(sample.index_bytes - _FIXED_BYTES_A_REGION * stats["regions"], 0.0)
-    if groups := stats["details"].get("set_groups"):  # A bit an object for each doubling of them.
-        index_bytes += (
-            sample.objects * max(math.log2(2 * capacity / ram_bytes / groups), 0) * 1.09 / 8
-        )
-    index_bytes *= capacity / sample.size_bytes
+    ram_bytes = advised_ram_bytes(sample.policy, capacity)
+    index_bytes = projected_index_bytes(sample.stats, capacity, ram_bytes)
     daily_bytes = model.write_bytes_a_second * amplification * _DAY_SECONDS
     purchases = {}
     for name, density in model.densities.items():
@@ -92,8 +84,9 @@ def plan(model: Model, sample: Figures) -> Plan:
         purchases[name] = Purchase(
             flash_bytes, flash + dram * model.dram_price, flash + dram * model.dram_carbon
         )
-    figures = sample.hit_ratio, amplification, ram_bytes, index_bytes, daily_bytes / capacity
-    return Plan(sample.policy, *figures, purchases)
+    objects = sample.objects * capacity / sample.size_bytes
+    figures = sample.hit_ratio, amplification, ram_bytes, index_bytes, objects
+    return Plan(sample.policy, *figures, daily_bytes / capacity, purchases)
 
 
 def recommend(plans: list[Plan], tolerance: float = 0.05) -> Plan:

@@ -35,6 +35,15 @@ def format_size(size_bytes: float) -> str:
     return f"{size_bytes:.2f}".rstrip("0").rstrip(".") + f" {unit}"
 
 
+def size_flag(size_bytes: int) -> str:
+    """As it would be typed, to the MiB: `2T` or `1.5G`."""
+    for power in (5, 4, 3):
+        text = f"{size_bytes / 1024**power:.2f}".rstrip("0").rstrip(".") + _PREFIXES[power - 1]
+        if size_bytes >= 1024**power and parse_size(text) // MIB == size_bytes // MIB:
+            return text
+    return f"{max(size_bytes // MIB, 1)}M"
+
+
 def parse_duration(duration: float | str | timedelta, what: str = "duration") -> float:
     """Seconds from `90`, `1.5s`, `250ms`, `10m`, `2h`, `7d` or `1w`."""
     seconds = math.nan

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from struct import error as struct_error
 from typing import Any
 
@@ -11,6 +12,16 @@ from zcachefs.errors import DamageError
 Section = Iterable[bytes]
 
 _END_OF_SECTION = 0xFFFFFFFF
+
+
+class Unhurried:
+    """A section whose store may go on working while it is read: the journal mends what changes."""
+
+    def __init__(self, *parts: Section) -> None:
+        self._parts = parts
+
+    def __iter__(self) -> Iterator[bytes]:
+        return chain.from_iterable(self._parts)
 
 
 def serialise(sections: Iterable[Section]) -> Iterator[bytes]:

@@ -170,6 +170,8 @@ class Journal:
         stamp, unflushed, self.unflushed = self._sequence.last, self.unflushed, False
         with self._writing():
             if self.pending.size_bytes or even_if_empty or stop:
+                assert self._log is not None
+                self._log.next_payload_bytes("journal")  # So its counters include any link.
                 self._append(self._barrier("journal"), Kind.STOP if stop else Kind.JOURNAL)
             elif unflushed:
                 self._zones.flush()

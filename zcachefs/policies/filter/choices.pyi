@@ -1,8 +1,6 @@
 from zcachefs.policies.records import Record
 
 HASH_FUNCTIONS: int
-NO_PAGE: int
-NO_ENTRY: int
 
 def page_of(key_hash: int, hash_id: int, page_count: int) -> int: ...
 
@@ -25,7 +23,7 @@ class Choices:
     def insert(self, key_hash: int, segment: int, hash_id: int) -> bool:
         """False if both buckets are full."""
     def place(self, records: list[Record], segment: int, page_count: int, room: int) -> list[int]:
-        """Give each in turn a page and an entry. Returns the pages, or what was lacking."""
+        """Give each in turn a page and an entry. Returns the pages, or -1 where one was lacking."""
     def touch(self, slot: int) -> None: ...
     def clear(self, slot: int) -> bool:
         """True if it was hot: read lately, and no ghost."""

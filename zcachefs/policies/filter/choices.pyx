@@ -19,8 +19,6 @@ cdef enum:
     WAYS = 8
 
 HASH_FUNCTIONS = 16
-NO_PAGE = -1
-NO_ENTRY = -2
 
 
 cpdef uint64_t page_of(uint64_t key_hash, uint64_t hash_id, uint32_t page_count):
@@ -96,20 +94,19 @@ cdef class Choices:
         cdef uint16_t* taken = <uint16_t*><char*>scratch
         cdef uint16_t* used = taken + self.bucket_count
         cdef uint64_t key_hash, first, second, hash_id, page
-        cdef Py_ssize_t size, attempt
+        cdef Py_ssize_t size, attempt, outcome
         cdef Record record
         pages = []
         for record in records:
             key_hash, size = record.key_hash, record.measure()
             first, second = self.bucket(key_hash, 0), self.bucket(key_hash, 1)
-            outcome = NO_PAGE
+            outcome = -1
             for attempt in range(16):
                 hash_id = (key_hash + attempt) & 15
                 page = page_of(key_hash, hash_id, page_count)
                 # Keys that share a bucket differ in hash id, so a page confirms only its own entry.
                 if used[page] + size > room or (taken[first] | taken[second]) >> hash_id & 1:
                     continue
-                outcome = NO_ENTRY
                 if self.insert(key_hash, segment, hash_id):
                     used[page] += size
                     taken[first] |= 1 << hash_id

@@ -1,7 +1,7 @@
-"""Predicts whether an object will be read again, and learns to from samples, round after round.
+"""Judges the objects that leave the tier, and learns to from samples of them.
 
-A round samples one read of each of some objects, waits a window for the reads that follow, scores
-the judgement in force against those labels, and fits the next.
+A sample is labelled by the lookups of its key within a window, hit or miss. Each round fits a model
+to the older samples, and puts it in force if it beats the rule on the newer, which it has not seen.
 """
 
 import json
@@ -10,119 +10,126 @@ import os
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
-from operator import mul
 from typing import Any
 
-from zcachefs.policies.filter import features
+from zcachefs.policies.filter.features import Evidence
+from zcachefs.policies.filter.model import Labelled, Model
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
 
 log = logging.getLogger("zcachefs")
 
-_LEAST_SAMPLES, _MOST_SAMPLES = 400, 4096
-_DEVICE_BYTES_A_SAMPLE = 1 << 19
-_BYTES_A_SAMPLE = 200
+_MOST_SAMPLES = 8192
+_BYTES_A_SAMPLE = 320
+_MOST_HITS = 4
+"""Of a sample, so that a few hot keys do not decide."""
 _LEAST_OF_A_CLASS = 20
-_LEAST_TURNED_AWAY = 0.1
+_UNSEEN_SHARE = 1 / 3
 _LEAST_SECONDS_A_FIT = 10
-_OTHERS = "*"
+_OTHERS, _EVICTED = "*", "-"
+"""Beside the groups that have a model of their own."""
 
 
 @dataclass(slots=True)
 class _Sample:
     group: str
-    packed: bytes
+    key_hash: int
+    evidence: Evidence
     closes_at: int
-    seen: int = 1
-    reads_after: int = 0
+    lookups: int = 0
+    is_missed: bool = False
+    """The write that follows a miss is of the same value."""
 
 
 class Classifier:
-    def __init__(self, env: Environment, written_bytes: Callable[[], int]) -> None:
+    """Needs the turn, but for `watched`."""
+
+    def __init__(self, env: Environment, ram_bytes: int, written_bytes: Callable[[], int]) -> None:
         """The bytes written to the tier are its clock for the window."""
         self._env = env
         self._written_bytes = written_bytes
-        self._window_bytes = int(env.options["window"] * env.storage.capacity_bytes)
+        self._window_bytes = max(int(env.options["window"] * env.storage.capacity_bytes), 1)
         self._can_fit = env.options["classifier"] == "svm" and find_spec("sklearn") is not None
-        affordable = env.storage.capacity_bytes // _DEVICE_BYTES_A_SAMPLE
-        self._most_samples = min(max(affordable, _LEAST_SAMPLES), _MOST_SAMPLES)
-        self._round_start = self._round_end = 0
+        self._per_window = min(ram_bytes // _BYTES_A_SAMPLE, _MOST_SAMPLES) // 2
+        self._open: deque[_Sample] = deque()
+        self._closed: deque[_Sample] = deque(maxlen=self._per_window)
+        self._closed_since_round = 0
         self._fitting: threading.Thread | None = None
-        self._fitted_at = 0.0
-        self._models: dict[str, list[float]] = {}
+        self._fitted_at = self._price = 0.0
+        self._models: dict[str, Model] = {}
         self._groups: list[str] = []
         self._quality: dict[str, float] = {}
-        self.samples: dict[int, _Sample] = {}
+        self.watched: dict[int, _Sample] = {}
+        """By hash. Count each lookup in; take a key out when it is written."""
 
-    @property
-    def memory_bytes(self) -> int:
-        return len(self.samples) * _BYTES_A_SAMPLE
+    def admits(self, record: Record, evidence: Evidence) -> bool:
+        return self._admits(self._group_of(record) if self._models else _OTHERS, evidence)
 
-    def score(self, record: Record, packed: bytes) -> float:
-        """Above 0 for an object that deserves flash."""
-        reads = features.read_count(packed)
-        return self._score(self._group_of(record), packed) if reads and self._models else reads
+    def rank(self, record: Record, evidence: Evidence) -> float:
+        """The higher, the sooner it gets a place in a segment. What passes is above 0."""
+        model = self._models.get(self._group_of(record)) if self._models else None
+        return model.worth(evidence) - model.least_worth if model else evidence.passes_rule
 
-    def note_read(self, record: Record, packed: bytes) -> None:
-        """A read in DRAM, which becomes the object's sample with a chance of one in its reads."""
-        now = self._written_bytes()
-        if now - self._round_start > self._window_bytes:
-            return
-        closes_at, sample = now + self._window_bytes, self.samples.get(record.key_hash)
-        if sample:
-            sample.seen += 1
-            if self._env.random.random() * sample.seen < 1:
-                sample.packed, sample.closes_at, sample.reads_after = packed, closes_at, 0
-                self._round_end = closes_at
-        elif len(self.samples) < self._most_samples and record.key_hash % 4 == 0:
-            self.samples[record.key_hash] = _Sample(self._group_of(record), packed, closes_at)
-            self._round_end = closes_at
+    def sampling_rate(self, mean_bytes: float) -> float:
+        return self._per_window * mean_bytes / self._window_bytes
 
-    def note_lookup(self, key_hash: int) -> None:
-        """Wherever the object now is, or if it is gone."""
-        sample = self.samples.get(key_hash)
-        if sample and self._written_bytes() <= sample.closes_at:
-            sample.reads_after += 1
+    def watch(self, record: Record, evidence: Evidence, *, is_evicted: bool = False) -> None:
+        """One that leaves the tier, or flash."""
+        if len(self._open) < self._per_window and record.key_hash not in self.watched:
+            closes_at = self._written_bytes() + self._window_bytes
+            group = _EVICTED if is_evicted else self._group_of(record)
+            sample = _Sample(group, record.key_hash, evidence, closes_at)
+            self._open.append(sample)
+            self.watched[record.key_hash] = sample
 
     def end_round_if_due(self) -> None:
-        if self._written_bytes() <= max(self._round_end, self._round_start + self._window_bytes):
+        """Each time that half of the labelled samples are new."""
+        while self._open and self._open[0].closes_at <= self._written_bytes():
+            self._closed.append(sample := self._open.popleft())
+            self._closed_since_round += 1
+            if self.watched.get(sample.key_hash) is sample:
+                self.watched.pop(sample.key_hash, None)
+        if 2 * self._closed_since_round < self._per_window:
             return
-        samples, self.samples = list(self.samples.values()), {}
-        self._round_start = self._written_bytes()
-        labelled = [(each, each.reads_after >= self._env.options["threshold"]) for each in samples]
-        admitted = [label for each, label in labelled if self._score(each.group, each.packed) > 0]
-        if admitted and (good := sum(label for _, label in labelled)):
-            self._quality = {
-                "precision": sum(admitted) / len(admitted),
-                "recall": sum(admitted) / good,
-            }
-        busy = self._fitting and self._fitting.is_alive()
-        if (
-            self._can_fit
-            and not busy
-            and self._env.clock() > self._fitted_at + _LEAST_SECONDS_A_FIT
-        ):
-            self._start_fitting(labelled)
+        self._closed_since_round = 0
+        threshold = self._env.options["threshold"]
+        by_group: dict[str, list[Labelled]] = {}
+        for sample in self._closed:
+            hits = min(sample.lookups, _MOST_HITS) * (sample.lookups >= threshold)
+            by_group.setdefault(sample.group, []).append(Labelled(sample.evidence, hits))
+        if len(evicted := by_group.pop(_EVICTED, [])) >= _LEAST_OF_A_CLASS:
+            size_bytes = sum(each.evidence.size_bytes for each in evicted)
+            self._price = sum(each.hits for each in evicted) / size_bytes
+        else:
+            self._price /= 2  # What stays on flash goes stale.
+        self._rate(by_group)
+        is_busy = self._fitting and self._fitting.is_alive()
+        is_soon = self._env.clock() <= self._fitted_at + _LEAST_SECONDS_A_FIT
+        if self._can_fit and not (is_busy or is_soon):
+            self._start_fitting(by_group)
 
     def details(self) -> dict[str, Any]:
         in_force = "svm" if self._models else "read-once"
         return {"classifier": in_force, "models": len(self._models), **self._quality}
 
     def state(self) -> list[Any]:
-        return [self._models, self._groups, self._quality, self._fitted_at]
+        return [{}, self._groups, self._quality, self._fitted_at, self._models]
 
     def restore(self, state: list[Any]) -> None:
-        models, groups, quality, fitted_at = state
-        self._models = {group: list(map(float, weights)) for group, weights in models.items()}
+        """The first item is format 1's models, which had other features."""
+        _, groups, quality, fitted_at, *models = state
+        for group, (weights, least_worth) in models[0].items() if models else ():
+            self._models[group] = Model(list(map(float, weights)), float(least_worth))
         self._quality = {name: float(value) for name, value in quality.items()}
         self._groups, self._fitted_at = list(map(str, groups)), float(fitted_at)
 
-    def _score(self, group: str, packed: bytes) -> float:
-        weights = self._models.get(group)
-        return sum(map(mul, weights, [*features.vector(packed), 1])) if weights else 1.0
+    def _admits(self, group: str, evidence: Evidence) -> bool:
+        model = self._models.get(group)
+        return model.admits(evidence) if model else evidence.passes_rule
 
     def _group_of(self, record: Record) -> str:
         """The top-level directory, or in the root what comes before a key's first colon."""
@@ -133,15 +140,25 @@ class Classifier:
             self._groups += [group] * (group != _OTHERS)
         return group if group in self._groups else _OTHERS
 
-    def _start_fitting(self, labelled: list[tuple[_Sample, bool]]) -> None:
-        by_group: dict[str, list[tuple[bytes, bool]]] = {}
-        for sample, label in labelled:
-            by_group.setdefault(sample.group, []).append((sample.packed, label))
-        data = {
-            group: ([features.vector(packed) for packed, _ in rows], [label for _, label in rows])
-            for group, rows in by_group.items()
-            if _LEAST_OF_A_CLASS <= sum(label for _, label in rows) <= len(rows) - _LEAST_OF_A_CLASS
-        }
+    def _rate(self, by_group: dict[str, list[Labelled]]) -> None:
+        """The judgement in force."""
+        verdicts = [
+            (self._admits(group, each.evidence), each.hits > 0)
+            for group, samples in by_group.items()
+            for each in samples
+        ]
+        admitted, reused = map(sum, zip((0, 0), *verdicts, strict=True))
+        if admitted and reused:
+            both = verdicts.count((True, True))
+            self._quality = {"precision": both / admitted, "recall": both / reused}
+
+    def _start_fitting(self, by_group: dict[str, list[Labelled]]) -> None:
+        data = {}
+        for group, samples in by_group.items():
+            seen = samples[: round(len(samples) * (1 - _UNSEEN_SHARE))]
+            reuses = sum(each.hits > 0 for each in seen)
+            if _LEAST_OF_A_CLASS <= reuses <= len(seen) - _LEAST_OF_A_CLASS:
+                data[group] = seen, samples[len(seen) :]
         if not data:
             self._models = {}
             return
@@ -152,19 +169,25 @@ class Classifier:
         else:
             self._fit(data)
 
-    def _fit(self, data: dict[str, tuple[list[list[float]], list[bool]]]) -> None:
+    def _fit(self, data: dict[str, tuple[list[Labelled], list[Labelled]]]) -> None:
         script = os.path.join(os.path.dirname(__file__), "training.py")
+        lessons = {
+            group: ([each.evidence.vector() for each in seen], [each.hits > 0 for each in seen])
+            for group, (seen, _) in data.items()
+        }
         try:
-            given, command = json.dumps(data).encode(), [sys.executable, "-P", script]
+            given, command = json.dumps(lessons).encode(), [sys.executable, "-P", script]
             result = subprocess.run(command, input=given, capture_output=True, check=True)
-            models = json.loads(result.stdout)
+            weights = json.loads(result.stdout)
         except (OSError, ValueError, subprocess.SubprocessError) as error:
             log.warning("cannot fit the classifier, so the one in force stays: %s", error)
             return
-
-        def earns_its_place(group: str) -> bool:
-            vectors = data[group][0]
-            refused = sum(sum(map(mul, models[group], [*each, 1])) <= 0 for each in vectors)
-            return refused >= _LEAST_TURNED_AWAY * len(vectors)
-
-        self._models = {group: models[group] for group in data if earns_its_place(group)}
+        models = {
+            group: Model.drawn(weights[group], seen, self._price)
+            for group, (seen, _) in data.items()
+        }
+        self._models = {
+            group: model
+            for group, model in models.items()
+            if model.beats_rule(data[group][1], self._price)
+        }

@@ -1,8 +1,11 @@
-"""What an object in DRAM has shown of itself: the paper's five features, packed beside it."""
+"""What an object has shown of itself: the paper's five features, packed beside it, and more."""
 
-import math
 import struct
 from collections.abc import Callable
+from math import log, log1p
+from typing import NamedTuple
+
+from zcachefs.policies.filter.history import CAME_BACK
 
 # Milliseconds, which wrap after 49 days: when it was written and last read; the gap before the
 # first read, before the last, and the longest; and the number of reads.
@@ -22,12 +25,23 @@ def on_read(packed: bytes, now_ms: int) -> bytes:
     return _PACKED.pack(written, now_ms & _WRAP, *gaps, min(reads + 1, _WRAP))
 
 
-def read_count(packed: bytes) -> int:
-    return int.from_bytes(packed[-4:], "little")
+class Evidence(NamedTuple):
+    """Of an object as it leaves the tier."""
 
+    packed: bytes
+    was_hit: bool
+    """In the tier, or on flash before it came back to the tier."""
+    misses: int
+    size_bytes: int
 
-def vector(packed: bytes) -> list[float]:
-    """As logarithms, since a linear model is no good over six orders of magnitude."""
-    written, last_read, first_gap, last_gap, longest_gap, reads = _PACKED.unpack(packed)
-    mean_gap = (last_read - written & _WRAP) / max(reads, 1)
-    return [math.log1p(each) for each in (reads, mean_gap, last_gap, longest_gap, first_gap)]
+    @property
+    def passes_rule(self) -> bool:
+        return self.was_hit or self.misses >= CAME_BACK
+
+    def vector(self) -> list[float]:
+        """Logarithms, since a linear model is no good over six orders of magnitude."""
+        written, last_read, first_gap, last_gap, longest_gap, reads = _PACKED.unpack(self.packed)
+        mean_gap = (last_read - written & _WRAP) / reads if reads else 0
+        timing = map(log1p, (reads, mean_gap, last_gap, longest_gap, first_gap))
+        history = self.was_hit, self.misses >= CAME_BACK, log1p(self.misses)
+        return [*timing, *history, log(self.size_bytes)]

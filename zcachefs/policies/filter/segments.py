@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from zcachefs.policies.catalog import Stamped
-from zcachefs.policies.filter.choices import HASH_FUNCTIONS, NO_PAGE, Choices, page_of
-from zcachefs.policies.protocol import Environment
+from zcachefs.policies.filter.choices import HASH_FUNCTIONS, Choices, page_of
+from zcachefs.policies.filter.witnesses import Witnesses
+from zcachefs.policies.protocol import Environment, Recovered
 from zcachefs.policies.records import Record
 from zcachefs.policies.small import ribbon
 from zcachefs.policies.small.buffers import SHADOWS
@@ -23,11 +24,14 @@ from zcachefs.zstorage.device import PAGE_BYTES
 
 _FILTER_BITS = 9
 _LOAD, _MOST_LOAD = 0.88, 0.95
+_LOSSLESS_LOAD = 0.8
+"""Beyond it, some keys find both buckets full. The limit until the device is about as full."""
 _FIRST_TABLE_SEGMENTS = 128
 _GROWTH = 8
 _OFFERED_SHARE = 1.03
 """Of a segment's room: with a few more on offer than fit, some are there to fill the gaps."""
-_BYTES_A_SEGMENT = 500
+_RECENT_OBJECTS = 1024
+_BYTES_A_SEGMENT = 550
 _BLOB_BYTES = 1 << 16
 
 
@@ -38,6 +42,7 @@ class Segment:
     bytes_an_object: float
     objects: int = 0
     number: int = 0
+    witnesses: Witnesses = field(default_factory=Witnesses)
 
 
 @dataclass(slots=True, eq=False)
@@ -60,6 +65,8 @@ class Segments:
         self.by_region: dict[int, tuple[Table, Segment]] = {}
         """Oldest first."""
         self.written_bytes = self.filled_bytes = 0
+        self.hot_share = 0.0
+        """Of the objects that left flash lately."""
 
     def __iter__(self) -> Iterator[Segment]:
         return iter([each for table in self.tables for each in list(table.segments.values())])
@@ -77,6 +84,13 @@ class Segments:
     @property
     def oversized_bytes(self) -> int:
         return sum(len(table.choices.data) for table in self.tables if self._is_oversized(table))
+
+    def counts(self) -> tuple[int, int]:
+        """About how many objects are alive, and their bytes."""
+        now_ms = self._env.now_ms
+        alive = [(each.objects * each.witnesses.live_share(now_ms), each) for each in self]
+        live_bytes = sum(objects * each.bytes_an_object for objects, each in alive)
+        return round(sum(objects for objects, _ in alive)), int(live_bytes)
 
     def places(self, key_hash: int) -> list[Place]:
         return [
@@ -131,10 +145,11 @@ class Segments:
         self.written_bytes += page_count * PAGE_BYTES
         self.filled_bytes += size_bytes
         segment = Segment(writer.run, page_count, size_bytes / max(len(placed), 1), len(placed))
+        segment.witnesses = Witnesses.of(placed)
         self._publish(table, number, segment, array("Q", [each.key_hash for each in placed]))
         for each in self.tables:
             each.choices.cool(int(each.choices.count * self._env.options["hot"]))
-        return [each for each, at in zip(records, outcomes, strict=True) if at == NO_PAGE]
+        return [each for each, at in zip(records, outcomes, strict=True) if at < 0]
 
     def evacuate(self, region_id: int) -> Iterator[tuple[Record, bool]]:
         """Clear the entries of a region's records, and give each with whether it was hot."""
@@ -142,7 +157,9 @@ class Segments:
         for _, page in scan_region(self._storage, region_id):
             for record in page.records(self._env.hasher):
                 if (slot := self._slot_of(record, table, segment, page)) is not None:
-                    yield record, self._clear(table, slot, segment)
+                    was_hot = self._clear(table, slot, segment)
+                    self.hot_share += (was_hot - self.hot_share) / _RECENT_OBJECTS
+                    yield record, was_hot
 
     def forget(self, region_id: int) -> None:
         table, segment = self.by_region.pop(region_id)
@@ -159,8 +176,8 @@ class Segments:
                 table.choices.bucket_count,
                 table.choices.segment_bits,
                 [
-                    (each.number, each.run.state(), each.page_count, each.bytes_an_object)
-                    for each in table.segments.values()
+                    (s.number, s.run.state(), s.page_count, s.bytes_an_object, *s.witnesses.state())
+                    for s in table.segments.values()
                 ],
             )
             for table in self.tables
@@ -175,8 +192,9 @@ class Segments:
     def restore(self, state: list[Any], blobs: Iterator[bytes]) -> None:
         for bucket_count, segment_bits, segments in state:
             table = Table(Choices(bucket_count, segment_bits))
-            for number, run, page_count, size in segments:
+            for number, run, page_count, size, *witnesses in segments:
                 segment = Segment(Run.restored(run), int(page_count), float(size), 0, int(number))
+                segment.witnesses = Witnesses(witnesses)
                 its_filter = next(blobs)
                 if any(map(self._storage.zmap.get, segment.run.regions)):
                     self._link(table, segment, its_filter)
@@ -188,12 +206,16 @@ class Segments:
             self.tables += (table,)
         self.by_region = dict(sorted(self.by_region.items()))
 
-    def rebuild(self, run: Run, voids: Voids) -> None:
+    def rebuild(self, run: Run, recovered: Recovered, voids: Voids) -> None:
         """Index a segment written since the checkpoint. What it supersedes goes to the voids."""
         hashes, numbers, size_bytes, page_count = array("Q"), array("L"), 0, 0
+        sample: list[Record] = []
         for page in run.pages(self._storage):
             size_bytes, page_count = size_bytes + page.used_bytes, page.note
-            for record in page.records(self._env.hasher):
+            records = page.records(self._env.hasher)
+            sample = sample or records
+            voids.add_overtaken(records, recovered)
+            for record in records:
                 hashes.append(record.key_hash)
                 numbers.append(page.number)
                 if record.flags & SHADOWS:
@@ -205,9 +227,9 @@ class Segments:
             table.choices.insert(each, number, (at - page_of(each, 0, page_count)) % page_count)
             for each, at in zip(hashes, numbers, strict=True)
         )
-        self._publish(
-            table, number, Segment(run, page_count, size_bytes / len(hashes), objects), hashes
-        )
+        segment = Segment(run, page_count, size_bytes / len(hashes), objects)
+        segment.witnesses = Witnesses.of(sample)
+        self._publish(table, number, segment, hashes)
 
     def survey(self) -> Iterator[Stamped]:
         """Every record, with its segment's first region if an entry leads to it, or else 0."""
@@ -257,10 +279,11 @@ class Segments:
         held = sum(len(table.segments) for table in self.tables)
         segments = min(most_segments, max(_FIRST_TABLE_SEGMENTS, _GROWTH * held))
         slots = max(segments, 16) * objects / _LOAD
+        most_load = _LOSSLESS_LOAD if held < _LOSSLESS_LOAD * most_segments else _MOST_LOAD
         for table in self.tables[:1]:
             choices = table.choices
             free = (n for n in range(1, len(choices.filters)) if n not in table.segments)
-            has_room = choices.count + objects <= _MOST_LOAD * 8 * choices.bucket_count
+            has_room = choices.count + objects <= most_load * 8 * choices.bucket_count
             is_in_scale = 8 * choices.bucket_count < 3 * slots
             suits = is_in_scale or (is_odd and not self._is_oversized(table))
             if has_room and suits and (number := next(free, 0)):

@@ -1,25 +1,24 @@
 """Fits the linear SVMs. A process of its own, so that the service never carries scikit-learn.
 
-Reads `{group: [vectors, labels]}` as JSON, and prints `{group: weights, then the intercept}`.
+Reads `{group: [vectors, labels]}` as JSON, and prints `{group: weights, then the intercept}`. They
+give the log of the odds of reuse, by Platt's scaling of the SVM's margin.
 """
 
 import json
 import sys
 from typing import Any
 
-_RECALL = 0.99
-"""A good object turned away is a miss, and a bad one let in only a write: so lose almost none."""
-
 
 def fit(vectors: list[list[float]], labels: list[bool]) -> list[float]:
+    from sklearn.linear_model import LogisticRegression
     from sklearn.preprocessing import StandardScaler
     from sklearn.svm import LinearSVC
 
     scaler = StandardScaler().fit(vectors)
     svm = LinearSVC(class_weight="balanced", dual=False).fit(scaler.transform(vectors), labels)
     weights: Any = svm.coef_[0] / scaler.scale_
-    good = sorted(weights @ vector for vector, label in zip(vectors, labels, strict=True) if label)
-    return [*map(float, weights), 1e-9 - float(good[int(len(good) * (1 - _RECALL))])]
+    odds = LogisticRegression(C=1000).fit([[weights @ each] for each in vectors], labels)
+    return [*map(float, weights * odds.coef_[0, 0]), float(odds.intercept_[0])]
 
 
 if __name__ == "__main__":

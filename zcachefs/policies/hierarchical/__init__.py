@@ -6,6 +6,7 @@ DRAM of any policy. The price is write amplification: a set is rewritten whole f
 and on zones it is moved again by GC. FairyWREN makes those two writes one.
 
 Departures from the papers: log segments are sorted by hash, so that an index entry names only a
-segment and the slices of a segment need no fixed shares; the set index is packed but not sliced,
-which costs three bits a set; and admission and the threshold drop nothing until the sets fill.
+segment and the slices of a segment need no fixed shares; the set index is packed but not sliced; a
+key's hash picks one page of the cold subset, so that a lookup reads only that; and nothing is
+dropped until the sets fill.
 """

@@ -7,6 +7,8 @@ from libc.string cimport memcpy, memmove
 
 from zcachefs.policies.small.bits cimport scale
 
+from array import array
+
 from zcachefs.errors import DamageError
 
 # From the top, an entry is its set within the partition, its tag, a hit bit, and its segment.
@@ -14,6 +16,7 @@ cdef enum:
     HIT = 0x8000
     SEGMENT = 0x7FFF
     GROWTH_STEP = 16
+    MALLOC_BYTES = 16
 
 SEGMENT_IDS = SEGMENT + 1
 
@@ -37,8 +40,9 @@ cdef inline uint32_t count_below(Partition* partition, uint64_t prefix) noexcept
 cdef class LogIndex:
     cdef Partition* partitions
     cdef uint64_t set_count
+    cdef uint32_t retired_first, retired_count
     cdef readonly Py_ssize_t partition_count
-    cdef Py_ssize_t capacity
+    cdef readonly Py_ssize_t entry_bytes
 
     def __cinit__(self, uint32_t set_count):
         self.set_count = set_count
@@ -54,10 +58,7 @@ cdef class LogIndex:
 
     @property
     def memory_bytes(self):
-        return self.partition_count * (sizeof(Partition) + 16) + 4 * self.capacity
-
-    def set_of(self, uint64_t key_hash):
-        return scale(key_hash, self.set_count)
+        return self.partition_count * sizeof(Partition) + self.entry_bytes
 
     cdef Partition* partition(self, Py_ssize_t number) except NULL:
         if not 0 <= number < self.partition_count:
@@ -71,9 +72,16 @@ cdef class LogIndex:
         cdef uint32_t* entries = <uint32_t*>realloc(partition.entries, 4 * <size_t>capacity)
         if entries == NULL:
             raise MemoryError
-        self.capacity += <Py_ssize_t>capacity - partition.capacity
+        self.entry_bytes += 4 * (<Py_ssize_t>capacity - partition.capacity)
+        self.entry_bytes += 0 if partition.entries else MALLOC_BYTES
         partition.entries, partition.capacity = entries, capacity
         return 0
+
+    cdef inline bint is_retired(self, uint32_t entry) noexcept:
+        return (entry - self.retired_first) & SEGMENT < self.retired_count
+
+    def retire(self, uint32_t first, uint32_t count):
+        self.retired_first, self.retired_count = first, count
 
     def add(self, const uint64_t[::1] hashes, uint32_t segment):
         cdef Partition* partition
@@ -95,8 +103,9 @@ cdef class LogIndex:
         cdef uint32_t at = count_below(partition, prefix)
         found = []
         while at < partition.count and partition.entries[at] >> 16 == prefix:
-            partition.entries[at] |= HIT if use else 0
-            found.append(partition.entries[at] & SEGMENT)
+            if not self.is_retired(partition.entries[at]):
+                partition.entries[at] |= HIT if use else 0
+                found.append(partition.entries[at] & SEGMENT)
             at += 1
         return found
 
@@ -105,7 +114,8 @@ cdef class LogIndex:
         cdef uint32_t at = count_below(partition, (number & 255) << 8), entry
         found = []
         while at < partition.count and (entry := partition.entries[at]) >> 24 == number & 255:
-            found.append((entry & SEGMENT, entry >> 16 & 255, entry & HIT != 0))
+            if not self.is_retired(entry):
+                found.append((entry & SEGMENT, entry >> 16 & 255, entry & HIT != 0))
             at += 1
         return found
 
@@ -121,34 +131,52 @@ cdef class LogIndex:
         partition.count -= end - kept
         self.resize(partition, partition.count)
 
-    def sets_in(self, Py_ssize_t number, uint32_t first, uint32_t count):
-        cdef Partition* partition = self.partition(number)
-        found = {}
-        for at in range(partition.count):
-            if (partition.entries[at] - first) & SEGMENT < count:
-                found[number << 8 | partition.entries[at] >> 24] = None
-        return list(found)
+    def next_set(self, uint64_t number, uint64_t end, uint32_t first, uint32_t count):
+        cdef Partition* partition
+        cdef uint32_t at
+        while number < end:
+            partition = self.partition(number >> 8)
+            for at in range(count_below(partition, (number & 255) << 8), partition.count):
+                if (partition.entries[at] - first) & SEGMENT < count:
+                    return min(number >> 8 << 8 | partition.entries[at] >> 24, end)
+            number = (number | 255) + 1
+        return end
 
-    def purge(self, uint32_t first, uint32_t count):
+    def purge(self, uint64_t number, uint64_t end):
         cdef Partition* partition
         cdef uint32_t kept, at
-        for number in range(self.partition_count):
+        cdef uint64_t last = self.partition_count if end >= self.set_count else end >> 8
+        for number in range(number >> 8, last):
             partition, kept = self.partition(number), 0
             for at in range(partition.count):
-                if (partition.entries[at] - first) & SEGMENT >= count:
+                if not self.is_retired(partition.entries[at]):
                     partition.entries[kept] = partition.entries[at]
                     kept += 1
-            partition.count = kept
-            self.resize(partition, kept)
+            if kept < partition.count:
+                partition.count = kept
+                self.resize(partition, kept)
 
-    def dump(self, Py_ssize_t number):
-        cdef Partition* partition = self.partition(number)
-        return (<char*>partition.entries)[:4 * partition.count] if partition.count else b""
+    def counts(self):
+        cdef uint64_t[::1] counts = array("Q", bytes(8 * (SEGMENT + 1)))
+        cdef Py_ssize_t number, at
+        for number in range(self.partition_count):
+            for at in range(self.partitions[number].count):
+                counts[self.partitions[number].entries[at] & SEGMENT] += 1
+        return counts.base
+
+    def dump(self):
+        cdef Partition* partition
+        cdef Py_ssize_t number
+        for number in range(self.partition_count):
+            partition = self.partitions + number
+            if partition.count:
+                yield number, (<char*>partition.entries)[:4 * partition.count]
 
     def load(self, Py_ssize_t number, bytes blob not None):
         cdef Partition* partition = self.partition(number)
         if len(blob) % 4 or len(blob) >> 30:
             raise DamageError("the log's index does not decode")
-        self.resize(partition, len(blob) // 4 + 1)
-        memcpy(partition.entries, <const char*>blob, len(blob))
-        partition.count = len(blob) // 4
+        if blob:
+            self.resize(partition, len(blob) // 4)
+            memcpy(partition.entries, <const char*>blob, len(blob))
+            partition.count = len(blob) // 4

@@ -3,15 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+from zcachefs.errors import UsageError
 from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.hierarchical.store import HierarchicalStore
 from zcachefs.policies.options import Option, choice, integer, or_auto, share, switch
 from zcachefs.policies.protocol import Policy
+from zcachefs.syscalls.memory import most_memory_bytes
+from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import Geometry
 
 
 def _check(geometry: Geometry, options: Mapping[str, Any]) -> None:
-    Shape.of(geometry, options)
+    index_bytes = Shape.of(geometry, options).index_bytes
+    if index_bytes > (most_bytes := most_memory_bytes()):
+        raise UsageError(
+            f"policy hierarchical needs {format_size(index_bytes)} of memory to index "
+            f"{format_size(geometry.size_bytes)} of {options['object_size']}-byte objects, and "
+            f"there is {format_size(most_bytes)}; lower the size, or raise the option object_size"
+        )
 
 
 POLICY = Policy(
@@ -28,6 +37,7 @@ POLICY = Policy(
         Option("threshold", "auto", or_auto(integer(1, 16)), "objects it takes to rewrite a set"),
         Option("nest", "auto", or_auto(switch), "a set that GC moves takes its waiting objects"),
         Option("hot_cold", "auto", or_auto(switch), "a set is a hot and a cold subset"),
+        Option("cold_pages", 3, integer(1, 15), "in a set's cold subset", formerly=1),
         Option("merge_every", 5, integer(1, 100), "writes of the hot subset to one of the cold"),
     ),
     small_store=HierarchicalStore,

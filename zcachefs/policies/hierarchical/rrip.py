@@ -19,26 +19,29 @@ def promote(records: list[Record], hits: int) -> None:
         position = hits.bit_length() - 1
         hits ^= 1 << position
         if position < len(records):
-            records[position].flags = NEAR
+            records[position].flags &= ~FAR
 
 
-def ranked(
-    resident: list[Record], incoming: list[Record], room: int, *, fifo: bool
-) -> list[Record]:
-    """Best first. If they do not all fit, the residents age until one is far."""
+def ranked(subsets: list[list[Record]], incoming: list[Record], *, fifo: bool) -> list[Record]:
+    """Best first. If they do not all fit those subsets, each one's residents age until one is far.
+
+    Aged together, the cold ones never would: a hot subset nearly always has one that is far.
+    """
+    resident = [record for records in subsets for record in records]
     if fifo:
         return sorted(resident + incoming, key=_by_version, reverse=True)
-    if resident and size_of(resident) + size_of(incoming) > room:
-        ageing = FAR - max(map(_by_prediction, resident))
-        for record in resident if ageing else ():
-            record.flags += ageing
+    if size_of(resident) + size_of(incoming) > len(subsets) * PAYLOAD_BYTES:
+        for records in filter(None, subsets):
+            ageing = FAR - max(map(_by_prediction, records))
+            for record in records if ageing else ():
+                record.flags += ageing
     resident.sort(key=_by_version, reverse=True)
     return sorted(resident + incoming, key=_by_prediction)
 
 
-def fill(records: Iterable[Record]) -> tuple[list[Record], list[Record]]:
+def fill(records: Iterable[Record], room: int = PAYLOAD_BYTES) -> tuple[list[Record], list[Record]]:
     """A page, worst first since only its first records have hit bits; and what did not fit."""
-    kept, left, room = [], [], PAYLOAD_BYTES
+    kept, left = [], []
     for record in records:
         if (size := record.size_bytes) <= room:
             kept.append(record)

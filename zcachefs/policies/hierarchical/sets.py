@@ -1,7 +1,10 @@
-"""The sets, as pages in a log-structured store. Subset `lanes * n + 1` is set n's cold one.
+"""The sets, as pages in a log-structured store.
 
 Each write of a subset is journalled with its stamp. So recovery believes only the latest page, and
 empties a subset whose latest page is lost rather than fall back on an older one.
+
+A hot subset may *hide* older versions in the cold ones. If it does and cannot be read, no key that
+its filter has is looked for in those.
 """
 
 from array import array
@@ -11,25 +14,29 @@ from typing import Any, NamedTuple
 
 from zcachefs.errors import NoSpaceError
 from zcachefs.policies.hierarchical.set_index import SetIndex
-from zcachefs.policies.hierarchical.shape import Shape
+from zcachefs.policies.hierarchical.shape import SPARE_SLOTS, Shape
 from zcachefs.policies.protocol import Environment, Recovered
-from zcachefs.policies.records import STORE_SPACE, Record
+from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page, encode_page
-from zcachefs.policies.small.runs import BYTES_A_REGION, MAX_REGION_PAGES, read_page, scan_region
+from zcachefs.policies.small.runs import BYTES_A_REGION, read_page, scan_region
 from zcachefs.policies.small.voids import Voids
 from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES
+from zcachefs.zstorage.storage import Stream
 
-COPIED = 1 << 40
+HIDDEN_SHIFT = 20
+"""A page's `note`, from this bit up, is how many of its records hide one."""
+
+_COPIED = 1 << 40
 """Added to a subset's number in the journal when its page was only moved."""
-
+_HIDES = 2 * _COPIED
+"""As `_COPIED`, for a further entry: the page with that stamp hides something."""
+_MERGED = 3 * _COPIED
+"""As `_COPIED`, to a hot subset's: the whole set was written. One entry, which no death splits."""
 _KIND = 1
-_RECORD_OVERHEAD_BYTES = 28
-_BLOOM_BITS_AN_OBJECT = {1: 3.3, 2: 4.9}
-"""By the subsets to a set: a miss asks each one's filter."""
-_HIT_BITS_AN_OBJECT = 0.8
-_SPARE_SLOTS = 8
-_BLOB_BYTES = 1 << 16
+_FULL_SHARE = 0.8
+_LEAST_DEAD_SHARE = 0.005
+"""Of a zone, for cleaning to be worth it."""
 
 
 class Update(NamedTuple):
@@ -46,66 +53,126 @@ class Update(NamedTuple):
 class Slot:
     """A region of subsets, under the small number by which addresses know it."""
 
+    number: int
     region: int
     lane: int
     pages: int = 0
     objects: int = 0
     live_bytes: int = 0
+    hidden: int = 0
+    """The objects in other slots that its records hide."""
+
+
+def _live_pages(slots: list[Slot]) -> int:
+    return sum([slot.pages for slot in slots])
 
 
 class Sets:
     def __init__(self, env: Environment, shape: Shape) -> None:
         self._env = env
-        self._storage = storage = env.storage
-        self._lanes = shape.lanes
-        zone_pages = storage.device.geometry.zone_capacity // PAGE_BYTES
-        self._slot_pages = min(zone_pages, MAX_REGION_PAGES)
-        slot_count = (shape.set_zones * 5 // 4) * -(-zone_pages // self._slot_pages)
-        self.slots: list[Slot | None] = [None] * (slot_count + 2 * _SPARE_SLOTS)
+        self._storage = env.storage
+        self._slot_pages = shape.slot_pages
+        self.shape = shape
+        self.slots: list[Slot | None] = [None] * shape.slot_count
         self.by_region: dict[int, Slot] = {}
-        objects = PAYLOAD_BYTES / (env.options["object_size"] + _RECORD_OVERHEAD_BYTES)
-        bloom_bits = _BLOOM_BITS_AN_OBJECT[shape.lanes]
-        address_bits = (len(self.slots) * self._slot_pages).bit_length()
-        self.address_bytes = shape.set_count * shape.lanes * address_bits // 8
-        self.index = SetIndex(
-            shape.set_count * shape.lanes,
-            address_bits,
-            min(round(objects * _HIT_BITS_AN_OBJECT), 56) * (env.options["eviction"] == "rrip"),
-            round(objects * bloom_bits),
-            round(bloom_bits * 0.69),
-        )
+        widths = shape.address_bits, shape.hit_bits, shape.blooms[0], shape.blooms[1]
+        self.index = SetIndex(shape.set_count, shape.subsets, *widths)
         self._newest: dict[int, int] = {}
         """By lane, the slot that was last written."""
 
     @property
     def memory_bytes(self) -> int:
-        return len(self.index.data) + len(self.by_region) * (BYTES_A_REGION + 100)
+        return self.index.memory_bytes + len(self.by_region) * (BYTES_A_REGION + 100)
 
     @property
     def is_short_of_slots(self) -> bool:
-        return len(self.slots) - len(self.by_region) < _SPARE_SLOTS
+        return len(self.slots) - len(self.by_region) < SPARE_SLOTS
 
-    def page_at(self, subset: int, address: int) -> Page | None:
+    @property
+    def is_full(self) -> bool:
+        """Nearly so, by the objects of the average size that fit a page."""
+        objects, live_bytes = self.counts()
+        objects_a_page = max(PAYLOAD_BYTES * objects // max(live_bytes, 1), 1)
+        return objects > _FULL_SHARE * objects_a_page * self.shape.set_count * self.shape.subsets
+
+    def counts(self, hidden: int = 0) -> tuple[int, int]:
+        """The objects and their bytes, less those hidden here and so many more."""
+        objects = live_bytes = 0
+        for slot in self.by_region.values():
+            objects += slot.objects
+            live_bytes += slot.live_bytes
+            hidden += slot.hidden
+        left = max(objects - max(hidden, 0), 0)
+        return left, max(live_bytes * left // max(objects, 1), 0)
+
+    def by_zone(self) -> dict[int, list[Slot]]:
+        zones: dict[int, list[Slot]] = {}
+        for slot in self.by_region.values():
+            if region := self._storage.zmap.get(slot.region):
+                zones.setdefault(region.zone, []).append(slot)
+        return zones
+
+    def held_bytes(self) -> int:
+        """All of their zones, less the room in those being written."""
+        zones, held = self._storage.zones, self.by_zone()
+        room_bytes = sum(map(zones.room, held.keys() & self._being_written()))
+        return len(held) * zones.capacity - room_bytes
+
+    def best_to_clean(self) -> list[Slot]:
+        """The slots of the zone with the fewest live pages, if any is worth it.
+
+        Weighing age too, as LFS does, shifts spare space between hot and cold, and writes more.
+        """
+        being_written = self._being_written()
+        on_offer = [slots for zone, slots in self.by_zone().items() if zone not in being_written]
+        best = min(on_offer, key=_live_pages, default=[])
+        return best if _live_pages(best) < (1 - _LEAST_DEAD_SHARE) * self.shape.zone_pages else []
+
+    def page_count(self, slot: Slot) -> int:
+        """Dead ones too."""
+        region = self._storage.zmap.get(slot.region)
+        return region.length // PAGE_BYTES if region else 0
+
+    def page_of(self, subset: int) -> Page | None:
+        """None for one that is empty or cannot be read."""
+        address = self.index.address(subset)
         number, index = divmod(address - 1, self._slot_pages)
         slot = self.slots[number] if address else None
         page = read_page(self._storage, slot.region, index) if slot else None
         return page if page and page.kind == _KIND and page.number == subset else None
 
-    def page_of(self, subset: int) -> Page | None:
-        """None for one that is empty or cannot be read."""
-        return self.page_at(subset, self.index.address(subset))
+    def find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
+        """The key's newest record, even a tombstone."""
+        for subset in self.index.holders(key_hash):
+            if (page := self.page_of(subset)) is None:
+                if self.index.hides(subset // self.shape.subsets):
+                    break
+            elif found := page.find(space, name):
+                if use:
+                    self.index.note_hit(subset, found[1])
+                return found[0]
+        return None
 
-    def live_pages(self, slot: Slot) -> Iterator[Page]:
-        base = 1 + self.slots.index(slot) * self._slot_pages
-        for index, page in scan_region(self._storage, slot.region):
-            if page.kind == _KIND and self.index.address(page.number) == base + index:
-                yield page
+    def has_object(self, key_hash: int) -> bool:
+        for page in filter(None, map(self.page_of, self.index.holders(key_hash))):
+            for record in page.records(self._env.hasher, key_hash, key_hash):
+                return not record.flags & TOMBSTONE
+        return False
+
+    def live_pages(self, slot: Slot, first: int, count: int) -> list[Page]:
+        base = 1 + slot.number * self._slot_pages
+        return [
+            page
+            for index, page in scan_region(self._storage, slot.region, first, first + count)
+            if page.kind == _KIND and self.index.address(page.number) == base + index
+        ]
 
     def write(self, updates: list[Update], cause: WriteCause) -> tuple[int, list[int]]:
         """Returns what `publish` needs. Until then the old pages stand."""
         stamp, addresses = self._storage.sequence.take(), [0] * len(updates)
-        for lane in range(self._lanes):
-            rest = [at for at, each in enumerate(updates) if each.subset % self._lanes == lane]
+        lanes = [self.shape.lane_of(each.subset) for each in updates]
+        for lane in range(self.shape.lanes):
+            rest = [at for at, its_lane in enumerate(lanes) if its_lane == lane]
             while rest:
                 number, offset, room = self._place_in(lane)
                 now, rest = rest[:room], rest[room:]
@@ -115,74 +182,101 @@ class Sets:
         return stamp, addresses
 
     def publish(self, updates: list[Update], stamp: int, addresses: list[int]) -> None:
-        """Lock held."""
-        pending = self._storage.journal.pending
+        """A merge's cold subsets come just before their hot one. Lock held."""
+        pending, is_merge = self._storage.journal.pending, False
         for update, address in zip(updates, addresses, strict=True):
             self._discount(update.subset, update.replaces)
-            self._count(address, update.objects, update.size_bytes)
+            hidden = update.note >> HIDDEN_SHIFT
+            self._count(address, update.objects, update.size_bytes, hidden)
+            if hidden:
+                pending.invalidate(STORE_SPACE, update.subset + _HIDES, stamp)
+            self._set_hides(update.subset, hidden > 0)
             if isinstance(update.content, bytes):
                 self.index.move(update.subset, address)
-                pending.invalidate(STORE_SPACE, update.subset + COPIED, stamp)
+                pending.invalidate(STORE_SPACE, update.subset + _COPIED, stamp)
             else:
                 self.index.place(update.subset, address, update.content)
-                pending.invalidate(STORE_SPACE, update.subset, stamp)
+                is_cold = self.shape.lane_of(update.subset) > 0
+                if not is_cold:
+                    pending.invalidate(STORE_SPACE, update.subset + _MERGED * is_merge, stamp)
+                is_merge = is_cold
 
     def forget(self, slot: Slot) -> None:
-        self.slots[self.slots.index(slot)] = None
+        self.slots[slot.number] = None
         del self.by_region[slot.region]
         if slot.pages:
             self._env.counters.departed["dropped"] += max(slot.objects, 0)
             self._take_census()
 
     def state(self) -> list[Any]:
-        return [
-            slot and (slot.region, slot.lane, slot.objects, slot.live_bytes) for slot in self.slots
-        ]
+        return [s and (s.region, s.lane, s.objects, s.live_bytes, s.hidden) for s in self.slots]
 
     def blobs(self) -> Iterator[bytes]:
-        data = self.index.data
-        return (bytes(data[at : at + _BLOB_BYTES]) for at in range(0, len(data), _BLOB_BYTES))
+        """They may be of a later time than `state`, since `catch_up` redoes all that follows it."""
+        return map(self.index.dump, range(self.index.chunk_count))
 
-    def restore(self, state: list[Any], blobs: Iterator[bytes]) -> None:
-        data = memoryview(self.index.data)
-        for at in range(0, len(data), _BLOB_BYTES):
-            data[at : at + _BLOB_BYTES] = next(blobs)
+    def restore(self, state: list[Any], blobs: Iterator[bytes], is_format_1: bool) -> None:
+        rows = b""
+        for number in range(self.index.chunk_count):
+            if is_format_1:  # It has the rows of all the sets, cut at other places.
+                size = self.index.rows_bytes(number)
+                while len(rows) < size:
+                    rows += next(blobs)
+                blob, rows = rows[:size], rows[size:]
+            else:
+                blob = next(blobs)
+            self.index.load(number, blob)
         for number, saved in enumerate(state):
             if saved and self._storage.zmap.get(saved[0]):
-                region, lane, objects, live_bytes = map(int, saved)
-                self._occupy(number, Slot(region, lane, 0, objects, live_bytes))
+                region, lane, *counts = map(int, saved)
+                self._occupy(Slot(number, region, lane, 0, *counts))
         self._take_census()
 
     def catch_up(self, recovered: Recovered, voids: Voids) -> None:
-        stamps = recovered.invalidations
-        for space, key, _ in stamps:
-            if space == STORE_SPACE:
-                self._discount(key % COPIED, None)
-                self.index.place(key % COPIED, 0, [])
+        stamps, subsets = recovered.invalidations, self.shape.subsets
+
+        def latest(subset: int) -> int:
+            keys = subset, subset + _COPIED, subset - subset % subsets + _MERGED
+            return max(stamps.get(STORE_SPACE, key) for key in keys)
+
+        for key in (key for space, key, _ in stamps if space == STORE_SPACE):
+            for subset in range(key % _COPIED, key % _COPIED + (subsets if key >= _MERGED else 1)):
+                self._discount(subset, None)
+                self._set_hides(subset, stamps.get(STORE_SPACE, subset + _HIDES) >= latest(subset))
+                self.index.lose(subset)
         for region, start in recovered.fresh:
             for index, page in scan_region(self._storage, region.id, start // PAGE_BYTES):
                 if page.kind != _KIND:
                     break
-                latest = max(stamps.get(STORE_SPACE, page.number + each) for each in (0, COPIED))
-                if page.serial == latest and (number := self._slot_for(region.id, page)) >= 0:
+                is_latest = page.serial == latest(page.number)
+                if is_latest and (number := self._slot_for(region.id, page)) >= 0:
                     address = 1 + number * self._slot_pages + index
                     records = page.records(self._env.hasher)
                     voids.lift_for(records)
                     self._discount(page.number, page)
-                    self._count(address, len(records), page.used_bytes)
+                    self._count(address, page.ordinal, page.used_bytes, page.note >> HIDDEN_SHIFT)
                     self.index.place(page.number, address, records)
 
+    def rewritten(self, recovered: Recovered) -> dict[int, int]:
+        """The sets that have taken their waiting objects since the checkpoint, and when last."""
+        stamps: dict[int, int] = {}
+        for space, key, stamp in recovered.invalidations:
+            if space == STORE_SPACE and not _COPIED <= key < _MERGED:
+                number = key % _COPIED // self.shape.subsets
+                stamps[number] = max(stamps.get(number, 0), stamp)
+        return stamps
+
     def _slot_for(self, region_id: int, page: Page) -> int:
-        for number in self._newest.values():
-            if (slot := self.slots[number]) and slot.region == region_id:
-                return number
         if region_id in self.by_region:
-            return self.slots.index(self.by_region[region_id])
+            return self.by_region[region_id].number
         if None not in self.slots:
             return -1
-        return self._occupy(self.slots.index(None), Slot(region_id, page.number % self._lanes))
+        return self._occupy(
+            Slot(self.slots.index(None), region_id, self.shape.lane_of(page.number))
+        )
 
-    def _occupy(self, number: int, slot: Slot) -> int:
+    def _occupy(self, slot: Slot) -> int:
+        number = slot.number
         self.slots[number] = self.by_region[slot.region] = slot
         rival = self.slots[self._newest.get(slot.lane, number)]
         if rival is None or rival.lane != slot.lane or rival.region <= slot.region:
@@ -192,7 +286,7 @@ class Sets:
     def _place_in(self, lane: int) -> tuple[int, int, int]:
         """The slot to write, the pages that it has, and how many more it takes."""
         storage = self._storage
-        stream = storage.stream(self._env.owner, 1 + lane)
+        stream = self._stream(lane)
         room = storage.room(stream) // PAGE_BYTES
         number = self._newest.get(lane, 0)
         slot = self.slots[number]
@@ -201,15 +295,16 @@ class Sets:
             pages = region.length // PAGE_BYTES
             if pages < min(self._slot_pages, storage.zones.capacity // PAGE_BYTES):
                 return number, pages, min(room, self._slot_pages - pages)
-        with self._env.lock:  # Regions that a failed write never made, or did away with.
+        with self._env.lock:
             for slot in [each for each in self.by_region.values() if self._is_gone(each)]:
                 self.forget(slot)
-        if None not in self.slots:
-            raise NoSpaceError(f"the sets of {storage.device.path} lie in too many pieces")
-        number = self._occupy(self.slots.index(None), Slot(storage.new_region_id(), lane))
+            if None not in self.slots:
+                raise NoSpaceError(f"the sets of {storage.device.path} lie in too many pieces")
+            number = self._occupy(Slot(self.slots.index(None), storage.new_region_id(), lane))
         return number, 0, min(room, self._slot_pages)
 
     def _is_gone(self, slot: Slot) -> bool:
+        """A failed write never made its region, or did away with it."""
         return self._storage.zmap.get(slot.region) is None
 
     def _append(
@@ -230,7 +325,7 @@ class Sets:
             for each in updates
         ]
         storage.append(
-            storage.stream(self._env.owner, 1 + slot.lane),
+            self._stream(slot.lane),
             slot.region,
             bytearray().join(page for page, _ in pages),
             len(pages) * PAGE_BYTES,
@@ -240,26 +335,39 @@ class Sets:
             slack_bytes=sum(slack_bytes for _, slack_bytes in pages),
         )
 
-    def _count(self, address: int, objects: int, size_bytes: int, pages: int = 1) -> None:
+    def _set_hides(self, subset: int, hides: bool) -> None:
+        number, place = divmod(subset, self.shape.subsets)
+        if not place:
+            self.index.set_hides(number, hides)
+
+    def _count(
+        self, address: int, objects: int, size_bytes: int, hidden: int, sign: int = 1
+    ) -> None:
         if slot := self.slots[(address - 1) // self._slot_pages]:
-            slot.pages += pages
-            slot.objects += objects
-            slot.live_bytes += size_bytes
+            slot.pages += sign
+            slot.objects += sign * objects
+            slot.live_bytes += sign * size_bytes
+            slot.hidden += sign * hidden
 
     def _discount(self, subset: int, page: Page | None) -> None:
-        """A subset's `ordinal` is its number of records. Without the page, take the average."""
+        """A subset's `ordinal` is its number of objects. Without the page, take the average."""
         address = self.index.address(subset)
         if address and (slot := self.slots[(address - 1) // self._slot_pages]):
             pages = max(slot.pages, 1)
             objects = page.ordinal if page else slot.objects // pages
             size_bytes = page.used_bytes if page else slot.live_bytes // pages
-            self._count(address, -objects, -size_bytes, -1)
+            hidden = page.note >> HIDDEN_SHIFT if page else slot.hidden // pages
+            self._count(address, objects, size_bytes, hidden, -1)
+
+    def _being_written(self) -> set[int | None]:
+        return {self._stream(lane).zone for lane in range(self.shape.lanes)}
+
+    def _stream(self, lane: int) -> Stream:
+        return self._storage.stream(self._env.owner, 1 + lane)
 
     def _take_census(self) -> None:
-        regions = (slot and self._storage.zmap.get(slot.region) for slot in self.slots)
-        lengths = array("Q", [region.length // PAGE_BYTES if region else 0 for region in regions])
-        for slot, pages in zip(
-            self.slots, self.index.census(self._slot_pages, lengths), strict=True
-        ):
-            if slot:
-                slot.pages = pages
+        lengths = array("Q", [self.page_count(slot) if slot else 0 for slot in self.slots])
+        counts = array("Q", bytes(8 * len(lengths)))
+        self.index.census(self._slot_pages, lengths, counts)
+        for slot in self.by_region.values():
+            slot.pages = counts[slot.number]

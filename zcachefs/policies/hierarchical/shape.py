@@ -1,4 +1,4 @@
-"""How the device is divided. It follows from the geometry and the options alone."""
+"""How the device and the index are divided. It follows from the geometry and the options alone."""
 
 import math
 from collections.abc import Mapping
@@ -7,8 +7,13 @@ from typing import Any, Self
 
 from zcachefs.errors import UsageError
 from zcachefs.gc.watermarks import HIGH_SHARE
+from zcachefs.policies.small.pages import PAYLOAD_BYTES
+from zcachefs.policies.small.runs import MAX_REGION_PAGES
+from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry
 from zcachefs.zstorage.zones import METADATA_ACTIVE_ZONES
+
+SPARE_SLOTS = 8
 
 _MODES: dict[str, dict[str, Any]] = {
     "fairywren": {"threshold": 1, "nest": True, "hot_cold": True},
@@ -17,18 +22,27 @@ _MODES: dict[str, dict[str, Any]] = {
 _ZONES_IN_HAND = 5
 """Kept empty for the stores' writes and for GC; a checkpoint's come on top."""
 _CHECKPOINT_SHARE = 0.006
+_MOST_SUBSETS = 1 << 32
+_RECORD_OVERHEAD_BYTES = 28
+_BLOOM_BITS_AN_OBJECT = {1: (3.3, 3.3), 2: (4.9, 4.9), 3: (6.0, 4.1)}
+"""Hot and cold, by the subsets to a set. A miss asks one of each, so the fewer get more."""
+_HIT_BITS_AN_OBJECT = 0.8
+_LOG_BYTES_AN_OBJECT = 4
 
 
 @dataclass(frozen=True)
 class Shape:
     threshold: int
     nests: bool
-    lanes: int
-    """Subsets to a set: two with hot and cold."""
+    subsets: int
+    """To a set, a page each. Subset `subsets * n` is set n's hot one, and its cold ones follow."""
     set_count: int
     set_zones: int
     log_pages: int
     large_share: float
+    zone_pages: int
+    objects_a_page: float
+    has_hit_bits: bool
 
     @classmethod
     def of(cls, geometry: Geometry, options: Mapping[str, Any]) -> Self:
@@ -36,7 +50,8 @@ class Shape:
             name: default if options[name] == "auto" else options[name]
             for name, default in _MODES[options["mode"]].items()
         }
-        lanes = 2 if chosen["hot_cold"] else 1
+        subsets = 1 + options["cold_pages"] * chosen["hot_cold"]
+        lanes = min(subsets, 2)
         if (write_zones := geometry.max_active - METADATA_ACTIVE_ZONES) < 2 + lanes:
             raise UsageError(
                 f"mode {options['mode']} needs {2 + lanes} write zones, but the drive's "
@@ -49,16 +64,75 @@ class Shape:
         large_zones = max(round(usable * options["large_share"]), 2)
         log_zones = (usable - large_zones) * options["log_share"]
         set_zones = usable - large_zones - math.ceil(log_zones) - 2
-        if set_zones <= lanes:
+        set_pages = (set_zones + 1 - lanes) * pages * (1 - options["op"])
+        if set_zones <= lanes or set_pages < subsets:
             raise UsageError(
                 f"{geometry.zone_count} zones are too few for policy hierarchical with these "
                 "shares; raise the size or lower the zone size"
             )
-        set_count = int((set_zones + 1 - lanes) * pages * (1 - options["op"]) / lanes)
-        sizes = set_count, set_zones, max(int(log_zones * pages), 4)
-        return cls(chosen["threshold"], chosen["nest"], lanes, *sizes, large_zones / usable)
+        if set_pages >= _MOST_SUBSETS:
+            raise UsageError(
+                f"policy hierarchical can have {format_size(_MOST_SUBSETS * PAGE_BYTES)} of sets, "
+                f"not {format_size(set_pages * PAGE_BYTES)}; lower the size"
+            )
+        return cls(
+            threshold=chosen["threshold"],
+            nests=chosen["nest"],
+            subsets=subsets,
+            set_count=int(set_pages / subsets),
+            set_zones=set_zones,
+            log_pages=max(int(log_zones * pages), 4),
+            large_share=large_zones / usable,
+            zone_pages=pages,
+            objects_a_page=PAYLOAD_BYTES / (options["object_size"] + _RECORD_OVERHEAD_BYTES),
+            has_hit_bits=options["eviction"] == "rrip",
+        )
 
-    def hashes_of(self, number: int) -> tuple[int, int]:
-        """A set is a range of hashes: its lowest and its highest."""
-        low, end = (-(-(each << 32) // self.set_count) << 32 for each in (number, number + 1))
-        return low, end - 1
+    @property
+    def lanes(self) -> int:
+        """Hot and cold subsets have zones of their own."""
+        return min(self.subsets, 2)
+
+    @property
+    def slot_pages(self) -> int:
+        return min(self.zone_pages, MAX_REGION_PAGES)
+
+    @property
+    def slot_count(self) -> int:
+        """Of the regions that an address can name."""
+        return (self.set_zones * 5 // 4) * -(-self.zone_pages // self.slot_pages) + 2 * SPARE_SLOTS
+
+    @property
+    def address_bits(self) -> int:
+        return (self.slot_count * self.slot_pages).bit_length()
+
+    @property
+    def hit_bits(self) -> int:
+        return min(round(self.objects_a_page * _HIT_BITS_AN_OBJECT), 56) * self.has_hit_bits
+
+    @property
+    def blooms(self) -> list[tuple[int, int]]:
+        """The bits and the probes of a hot subset's filter, and of a cold one's."""
+        return [
+            (round(self.objects_a_page * bits), round(bits * 0.69))
+            for bits in _BLOOM_BITS_AN_OBJECT[min(self.subsets, 3)]
+        ]
+
+    @property
+    def address_bytes(self) -> int:
+        return self.set_count * self.subsets * self.address_bits // 8
+
+    @property
+    def log_index_bytes(self) -> int:
+        """At the most: objects leave with their sets, so part of the log has no entries."""
+        return int(self.log_pages * self.objects_a_page * _LOG_BYTES_AN_OBJECT)
+
+    @property
+    def index_bytes(self) -> int:
+        """The most that the log and the sets take, when full of objects of the typical size."""
+        (hot_bits, _), (cold_bits, _) = self.blooms
+        row_bits = self.subsets * self.hit_bits + hot_bits + (self.subsets - 1) * cold_bits
+        return self.set_count * row_bits // 8 + self.address_bytes + self.log_index_bytes
+
+    def lane_of(self, subset: int) -> int:
+        return min(subset % self.subsets, 1)

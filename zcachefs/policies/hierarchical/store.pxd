@@ -1,1 +1,1 @@
-# store.py is compiled because a write runs through it: see zcachefs/blocking.pyx.
+# store.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.

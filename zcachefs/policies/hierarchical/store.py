@@ -1,56 +1,70 @@
-"""Buffers, log and sets as one store: lookups, migration, GC's questions and recovery."""
+"""Buffers, log and sets as one store: lookups, the writers' pace, GC's questions and recovery."""
 
 import json
 import math
-from collections.abc import Iterator
-from itertools import chain, repeat
+from array import array
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice, repeat
 
 from zcachefs.concurrency.fibers import gather
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.catalog import Stamped
-from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable, Waiting
-from zcachefs.policies.hierarchical.packer import Packer
-from zcachefs.policies.hierarchical.sets import COPIED, Sets, Slot
+from zcachefs.policies.hashes import part_of
+from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable
+from zcachefs.policies.hierarchical.mover import Mover
+from zcachefs.policies.hierarchical.sets import Sets
 from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
-from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
+from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
+from zcachefs.policies.small.census import Recount
 from zcachefs.policies.small.packing import read_packed, slices_of, write_packed
-from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page
+from zcachefs.policies.small.pages import Page
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.store import BufferedStore
-from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.text.units import KIB, MIB
+from zcachefs.zstorage.checkpoint import Section, Unhurried, decoding, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
 
-_LEAST_SEGMENTS = 16
-_PAGES_A_WRITE = 64
-_FULL_SHARE = 0.8
-"""Of the sets' bytes. Below it, admission and the threshold let everything through."""
+_LEAST_SEGMENTS, _MOST_SEGMENTS = 16, 12_000
+_SEGMENT_BYTES = 2 * MIB
+"""Where that makes neither too few nor too many. Writers may have to wait for one."""
+_READMITTED_BYTES = 64 * KIB
+"""Of a batch, beyond what clients may fill."""
+_CLEANING_ZONES = 3
+"""Beyond their share, for the sets while one of their zones is being cleaned."""
 _HOPELESS_SHARE = 0.985
 """A zone this live is reclaimed only when space has run out, and moving it would gain nothing."""
 _LAST_RESORT = 1e18
 """Within its share, the store gives a zone up only if the region store has none to give."""
 _SETS_AT_ONCE = 64
 _READ_ATTEMPTS = 8
-_SHRUNK_FILL = 0.7
+_PROBES = 32
 _STAMP = 1
 """For listings. All objects have the same, since any set may be the next to evict."""
 
 
 class HierarchicalStore(BufferedStore):
     def __init__(self, env: Environment) -> None:
-        geometry = env.storage.device.geometry
-        self._shape = shape = Shape.of(geometry, env.options)
+        self._shape = shape = Shape.of(env.storage.device.geometry, env.options)
         self.large_share = shape.large_share
         self._log = Log(env, shape)
         self._sets = Sets(env, shape)
         super().__init__(env)
         self._batches += [self._new_batch(), self._new_batch()]
-        self._pages_a_write = min(_PAGES_A_WRITE, geometry.zone_capacity // PAGE_BYTES // 2)
-        self._migration: Iterator[None] | None = None
-        self._sets_share = 1.0
+        self._mover = Mover(
+            env,
+            self._log,
+            self._sets,
+            self._voids,
+            self._dropped_spaces,
+            self._note_change,
+            self._readmit,
+        )
+        self._allowed_bytes = math.inf
+        """Of `_written_bytes`, until more work has been done."""
         self._changes = 0
         """Tells a reader that its key may have moved past it."""
 
@@ -59,27 +73,31 @@ class HierarchicalStore(BufferedStore):
             self._batches[0].exposed = True
             self._write_segment()
 
+    def drop_space(self, space: int) -> None:
+        super().drop_space(space)
+        self._log.census.drop_space(space)
+
     def fit(self) -> None:
         """On a full disk the log takes up to half. The sets cannot be made fewer, so only the first
         of them take objects."""
         super().fit()
         capacity_bytes = self._storage.capacity_bytes
-        self._log.most_pages = self._log_pages(capacity_bytes)
-        left_bytes = capacity_bytes - self._log.most_pages * PAGE_BYTES
-        self._sets_share = left_bytes / (self._whole_bytes - self._shape.log_pages * PAGE_BYTES)
+        log_pages = self._log_pages(capacity_bytes)
+        self._log.most_pages = log_pages + self._batch_bytes // PAGE_BYTES
+        whole_bytes = self._whole_bytes - self._shape.log_pages * PAGE_BYTES
+        self._mover.sets_share = (capacity_bytes - log_pages * PAGE_BYTES) / whole_bytes
 
     def reserve_bytes(self) -> int:
         return self._shape.lanes * self._storage.zones.capacity
 
     def is_over_share(self) -> bool:
-        slots, sizes = self._sets.by_region, self._storage.zones
-        most_zones = (
-            self._shape.set_zones * self._sets_share * sizes.whole_capacity / sizes.capacity
-        )
-        if len(slots) <= most_zones:
+        """The store cleans its own zones, so only on a full disk, or if they lie in many pieces."""
+        share, sizes = self._mover.sets_share, self._storage.zones
+        most_zones = self._shape.set_zones * share * sizes.whole_capacity / sizes.capacity
+        most_zones += _CLEANING_ZONES * (share >= 1)
+        if len(self._sets.by_region) <= most_zones:
             return False
-        zones = {region.zone for region in map(self._storage.zmap.get, slots) if region}
-        return len(zones) > most_zones or self._sets.is_short_of_slots
+        return len(self._sets.by_zone()) > most_zones or self._sets.is_short_of_slots
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
         in_log = {region for each in self._log.segments.values() for region in each.run.regions}
@@ -98,24 +116,9 @@ class HierarchicalStore(BufferedStore):
         return costs
 
     def reclaim(self, region: Region) -> Verdict:
-        """Kangaroo copies the live sets. Under nest packing each takes its waiting objects."""
         slot = self._sets.by_region.get(region.id)
-        if not slot or slot.pages * PAGE_BYTES > _HOPELESS_SHARE * self._storage.zones.capacity:
-            return Verdict.DROP
-        packer, sets_in_use = self._packer(), self._sets_in_use()
-        for page in self._sets.live_pages(slot):
-            if (number := page.number // self._shape.lanes) >= sets_in_use:
-                continue
-            # A merge writes two pages for the one that it frees, so it needs zones to spare.
-            may_nest = self._shape.nests and len(self._storage.zones.empty) > self._shape.lanes
-            if may_nest and self._log.index.entries(number):
-                packer.rewrite(number, self._log.waiting(number), page)
-            else:
-                packer.copy(page)
-            if len(packer.updates) >= self._pages_a_write:
-                packer.finish("gc", self._note_change)
-                packer = self._packer()
-        packer.finish("gc", self._note_change)
+        if slot and slot.pages * PAGE_BYTES <= _HOPELESS_SHARE * self._storage.zones.capacity:
+            finished(self._mover.move_out(slot))
         return Verdict.DROP
 
     def forget(self, region: Region) -> None:
@@ -125,37 +128,40 @@ class HierarchicalStore(BufferedStore):
 
     def snapshot_bytes(self) -> int:
         buffered = self._voids.entry_count + sum(batch.count for batch in self._batches)
-        return len(self._sets.index.data) + self._log.index.memory_bytes + 16 * buffered
+        return self._sets.index.memory_bytes + self._log.snapshot_bytes + 16 * buffered
 
     def snapshot(self, *, stop: bool) -> Section:
-        state = to_json({"log": self._log.state(), "sets": self._sets.state()})
-        return chain([state, self._dump_voids()], self._log.blobs(), self._sets.blobs())
+        log, log_blobs = self._log.snapshot()
+        state = to_json({"log": log, "sets": self._sets.state(), "is_sparse": True})
+        return Unhurried([state, self._dump_voids()], log_blobs, self._sets.blobs())
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
         with decoding("the log and the sets"):
             state = json.loads(next(section))
+            is_format_1 = "is_sparse" not in state
             self._load_voids(next(section), recovered)
-            self._log.restore(state["log"], section)
-            self._sets.restore(state["sets"], section)
+            replaced = (key_hash for _, key_hash, _ in recovered.invalidations)
+            self._log.restore(state["log"], section, replaced, is_format_1)
+            self._sets.restore(state["sets"], section, is_format_1)
             self._sets.catch_up(recovered, self._voids)
+            rewritten = self._sets.rewritten(recovered)
+            self._log.catch_up(rewritten)
             for run in fresh_runs(self._storage, recovered):
-                self._log.add(read_packed(self._env, run, self._voids.lift_for))
-            for space, key, stamp in recovered.invalidations:
-                if space == STORE_SPACE and key < COPIED:
-                    self._log.consume_before(key // self._shape.lanes, stamp)
+                self._recover_segment(run, recovered, rewritten)
         for key_hash, version in self._each_void():
             if not self._may_hold(key_hash):
                 self._voids.lift(key_hash, version)
 
     def stats(self) -> StoreStats:
         log, sets = self._log, self._sets
-        parts: list[Batch | Segment | Slot] = [*self._batches, *log.segments.values()]
-        parts += sets.by_region.values()
-        objects, live_bytes = sum(p.objects for p in parts), sum(p.live_bytes for p in parts)
+        in_sets = sets.counts(sum(each.hidden for each in log.segments.values()))
+        counts = [batch.unexpired(self._env.now_ms) for batch in self._batches]
+        counts += [(each.objects, each.live_bytes) for each in log.segments.values()]
+        objects, live_bytes = map(sum, zip(in_sets, *counts, strict=True))
         details = {
             "sets": self._shape.set_count,
             "log_index_bytes": log.memory_bytes,
-            "set_index_bytes": sets.address_bytes,
+            "set_index_bytes": self._shape.address_bytes,
         }
         index_bytes = log.memory_bytes + sets.memory_bytes + self._voids.memory_bytes
         return StoreStats(max(objects, 0), max(live_bytes, 0), index_bytes, details)
@@ -166,23 +172,32 @@ class HierarchicalStore(BufferedStore):
         return region.length, 0
 
     def _size_for(self, capacity_bytes: int) -> int:
-        segment_bytes = max(self._log_pages(capacity_bytes) // _LEAST_SEGMENTS, 4) * PAGE_BYTES
-        zone_bytes = self._storage.device.geometry.zone_capacity
-        return min(self._env.ram_bytes // 3, segment_bytes, zone_bytes // 3)
+        log_pages = self._log_pages(capacity_bytes)
+        most_bytes = max(log_pages // _LEAST_SEGMENTS, 4) * PAGE_BYTES
+        wanted_bytes = max(_SEGMENT_BYTES, log_pages * PAGE_BYTES // _MOST_SEGMENTS)
+        zone_bytes = self._shape.zone_pages * PAGE_BYTES
+        return min(self._env.ram_bytes // 3, wanted_bytes, most_bytes, zone_bytes // 3)
 
     def _is_due(self) -> bool:
-        return self._batches[0].exposed or self._migration is not None
+        return self._batches[0].exposed or self._mover.has_work or self._allowed_bytes < math.inf
 
     def _work(self) -> None:
-        """Migrating as late as possible lets the most objects gather for each set."""
-        if self._migration is None and not self._log.is_over:
+        """Each step lets writers add as much as migration has made up for, or one record."""
+        has_room = (
+            self._room_bytes() > -self._storage.zones.capacity and not self._log.is_out_of_ids
+        )
+        if self._batches[0].exposed and (has_room or not self._mover.has_work):
             self._thin_out(self._batches[0])
             self._write_segment()
-            return
-        migration, self._migration = self._migration or self._migrate(), None
-        for _ in migration:  # If it fails it starts afresh.
-            self._migration = migration
-            break
+        elif self._mover.has_work:
+            self._mover.work()
+        room_bytes = max(self._room_bytes(), 0) if self._mover.has_work else math.inf
+        self._allowed_bytes = self._written_bytes + room_bytes
+
+    def _room_bytes(self) -> int:
+        log = self._log
+        excess_bytes = (log.page_count - log.most_pages) * PAGE_BYTES - self._mover.migrated_bytes
+        return 2 * self._batch_bytes - excess_bytes - sum([batch.end for batch in self._batches])
 
     def _runs(self) -> Iterator[Run]:
         return (segment.run for segment in self._log.segments.values())
@@ -190,11 +205,9 @@ class HierarchicalStore(BufferedStore):
     def _log_pages(self, capacity_bytes: int) -> int:
         return min(self._shape.log_pages, capacity_bytes // 2 // PAGE_BYTES)
 
-    def _sets_in_use(self) -> float:
-        share = self._sets_share
-        return self._shape.set_count * (share * _SHRUNK_FILL if share < 1 else 1)
-
     def _batch_for(self, record: Record) -> Batch:
+        if self._written_bytes > self._allowed_bytes and not record.flags & TOMBSTONE:
+            raise BuffersFull
         if self._backlog:
             raise BuffersFull
         front, rear = self._batches
@@ -206,13 +219,13 @@ class HierarchicalStore(BufferedStore):
         return rear if front.exposed else front
 
     def _on_flash(self, record: Record) -> bool:
-        return self._may_hold(record.key_hash)
+        if self._log.index.segments(record.key_hash, False):
+            self._log.census.note_write(record.key_hash)
+            return True
+        return bool(self._sets.index.holders(record.key_hash))
 
     def _may_hold(self, key_hash: int) -> bool:
-        lanes, locate = self._shape.lanes, self._sets.index.locate
-        hot = self._log.index.set_of(key_hash) * lanes
-        in_sets = locate(hot, key_hash) or locate(hot + lanes - 1, key_hash)
-        return bool(in_sets or self._log.index.segments(key_hash, False))
+        return bool(self._sets.index.holders(key_hash) or self._log.index.segments(key_hash, False))
 
     def _find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
         for _ in range(_READ_ATTEMPTS):
@@ -221,7 +234,7 @@ class HierarchicalStore(BufferedStore):
                 record = (
                     self._buffers.find(space, key_hash, name, use)
                     or self._log.find(space, key_hash, name, use)
-                    or self._find_in_sets(space, key_hash, name, use)
+                    or self._sets.find(space, key_hash, name, use)
                 )
             except Unreadable:
                 record = None
@@ -229,20 +242,9 @@ class HierarchicalStore(BufferedStore):
                 return record
         return None
 
-    def _find_in_sets(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
-        sets, hot = self._sets, self._log.index.set_of(key_hash) * self._shape.lanes
-        for subset in range(hot, hot + self._shape.lanes):
-            address = sets.index.locate(subset, key_hash)
-            page = sets.page_at(subset, address) if address else None
-            if page and (found := page.find(space, name)):
-                if use:
-                    sets.index.note_hit(subset, found[1])
-                return found[0]
-        return None
-
     def _surveyed(self) -> Iterator[Stamped]:
         """In the direction in which objects move."""
-        hasher, lanes, segments_of = self._env.hasher, self._shape.lanes, self._log.index.segments
+        hasher, segments_of = self._env.hasher, self._log.index.segments
         is_whole = all(
             each.run.is_whole(self._storage) for each in list(self._log.segments.values())
         )
@@ -251,37 +253,34 @@ class HierarchicalStore(BufferedStore):
             for page in segment.run.pages(self._storage):
                 for each in page.records(hasher):
                     yield each, stamp if segment_id in segments_of(each.key_hash, False) else 0
-        subsets = range(self._shape.set_count * lanes)
-        for first in subsets[:: _SETS_AT_ONCE * lanes]:  # Their pages are scattered.
-            hots = list(subsets[first : first + _SETS_AT_ONCE * lanes : lanes])
-            for page in chain.from_iterable(gather(self._pages_of_set, hots)):
-                yield from zip(page.records(hasher), repeat(stamp))
+        written = self._sets.index.written_sets()
+        while numbers := list(islice(written, _SETS_AT_ONCE)):  # Their pages are scattered.
+            for number, pages in zip(numbers, gather(self._pages_of_set, numbers), strict=True):
+                is_in_doubt = pages[0] is None and self._sets.index.hides(number)
+                for page in filter(None, pages):
+                    yield from zip(page.records(hasher), repeat(0 if is_in_doubt else stamp))
 
-    def _pages_of_set(self, hot: int) -> list[Page]:
+    def _pages_of_set(self, number: int) -> list[Page | None]:
+        subsets = range(number * self._shape.subsets, (number + 1) * self._shape.subsets)
         while True:
             changes = self._changes
-            pages = [self._sets.page_of(subset) for subset in range(hot, hot + self._shape.lanes)]
+            pages = [self._sets.page_of(subset) for subset in subsets]
             if changes == self._changes:
-                return list(filter(None, pages))
+                return pages
 
     def _new_batch(self) -> Batch:
-        return Batch(self._batch_bytes, self._batch_bytes // 256)
-
-    def _packer(self) -> Packer:
-        return Packer(self._env, self._shape, self._log, self._sets, self._voids)
+        batch = Batch(self._batch_bytes + _READMITTED_BYTES, self._batch_bytes // 256)
+        batch.limit_bytes = self._batch_bytes
+        return batch
 
     def _note_change(self) -> None:
         self._changes += 1
         self._env.catalog.note_loss(_STAMP)
 
-    def _is_full(self) -> bool:
-        live_bytes = sum(slot.live_bytes for slot in self._sets.by_region.values())
-        return live_bytes > _FULL_SHARE * self._shape.set_count * self._shape.lanes * PAYLOAD_BYTES
-
     def _thin_out(self, batch: Batch) -> None:
         """Kangaroo's admission to the log. It spares what was read or may hide an old version."""
         probability, random = self._env.options["admit"], self._env.random.random
-        for records in slices_of(batch) if probability < 1 and self._is_full() else ():
+        for records in slices_of(batch) if probability < 1 and self._sets.is_full else ():
             with self._env.lock:
                 for record in records:
                     now = self._buffers.find(record.space, record.key_hash, record.name)
@@ -290,56 +289,58 @@ class HierarchicalStore(BufferedStore):
                         self._env.counters.departed["evicted"] += 1
 
     def _write_segment(self) -> None:
-        contents = finished(write_packed(self._env, self._batches[0]))
+        batch = self._batches[0]
+        hidden = self._hidden_by(array("Q", batch.shadows())[::2])
+        contents = finished(write_packed(self._env, batch))
         with self._env.lock:
-            self._log.add(contents)
+            segment = Segment(
+                contents.run, contents.fences, batch.objects, batch.object_bytes, hidden
+            )
+            self._add_to_log(segment, contents.hashes, chain.from_iterable(slices_of(batch)))
             del self._batches[0]
             self._turn_over()
 
-    def _migrate(self) -> Iterator[None]:
-        """Move the oldest segments' objects to their sets. Pauses after each write."""
-        log, packer = self._log, self._packer()
-        oldest = log.oldest()
-        threshold = self._shape.threshold if self._is_full() else 1
-        sets_in_use = self._sets_in_use()
-        for partition in range(log.index.partition_count):
-            for number in log.index.sets_in(partition, *oldest):
-                waiting = log.waiting(number)
-                least = threshold if number < sets_in_use else math.inf
-                if self._must_rewrite(number, waiting, least, packer):
-                    packer.rewrite(number, waiting)
-                else:
-                    self._readmit(waiting)
-                if len(packer.updates) >= self._pages_a_write:
-                    packer.finish("data", self._note_change)
-                    yield
-                    packer = self._packer()
-        packer.finish("data", self._note_change)
-        with self._env.lock:
-            self._note_change()
-            log.drop(*oldest)
-            self._note_change()
+    def _recover_segment(
+        self, run: Run, recovered: Recovered, rewritten: Mapping[int, int]
+    ) -> None:
+        recount, waiting, shadows = Recount(self._voids), array("Q"), array("Q")
 
-    def _must_rewrite(
-        self, number: int, waiting: Waiting, threshold: float, packer: Packer
-    ) -> bool:
-        """Below the threshold too, if dropping a record would uncover an older version."""
-        if len(waiting.sources) >= threshold or waiting.lost_tags:
-            return True
-        hot = number * self._shape.lanes
-        subsets = range(hot, hot + self._shape.lanes)
-        return any(packer.may_hold(subset, waiting.records) for subset in subsets)
+        def visit(records: list[Record]) -> None:
+            stamps = (rewritten.get(part_of(r.key_hash, self._shape.set_count), 0) for r in records)
+            left = [
+                each for each, stamp in zip(records, stamps, strict=True) if stamp <= run.serial
+            ]
+            self._voids.add_overtaken(left, recovered)
+            recount.add(left)
+            waiting.extend([each.key_hash for each in left])
+            shadows.extend([each.key_hash for each in left if each.flags & SHADOWS])
+            self._voids.lift_for(records)
 
-    def _readmit(self, waiting: Waiting) -> None:
-        for record in waiting.records:
-            if record.flags & HIT and not record.flags & TOMBSTONE:
-                with self._env.lock:
-                    batch = self._batches[self._batches[0].exposed]
-                    if (
-                        not self._buffers.find(record.space, record.key_hash, record.name)
-                        and not self._voids.covers(record.key_hash, record.version)
-                        and batch.fits(record)
-                    ):
-                        record.flags = 0
-                        self._buffers.put(record, batch)
-                        self._env.catalog.note(record)
+        fences = read_packed(self._env, run, visit).fences
+        counts = recount.objects, recount.live_bytes, self._hidden_by(shadows)
+        self._add_to_log(Segment(run, fences, *counts), waiting, recount.sample)
+
+    def _add_to_log(self, segment: Segment, hashes: "array[int]", sample: Iterable[Record]) -> None:
+        in_log = sum([each.objects for each in self._log.segments.values()])
+        self._log.census.watch(segment, sample, in_log + self._sets.counts()[0])
+        self._log.add(segment, hashes)
+
+    def _hidden_by(self, hashes: Iterable[int]) -> int:
+        """About how many objects in the sets these are the first to replace, by a few lookups."""
+        suspects = [each for each in hashes if not self._log.index.segments(each, False)]
+        sample = suspects[:: len(suspects) // _PROBES + 1]
+        return round(len(suspects) * sum(map(self._sets.has_object, sample)) / max(len(sample), 1))
+
+    def _readmit(self, record: Record) -> bool:
+        """One that is leaving the log or its set. Lock held."""
+        is_replaced = self._buffers.find(record.space, record.key_hash, record.name)
+        if is_replaced or self._voids.covers(record.key_hash, record.version):
+            return False
+        front = self._batches[0]
+        front.exposed = front.exposed or not front.fits(record)
+        batch = self._batches[-1] if front.exposed else front
+        if fits := batch.fits(record, _READMITTED_BYTES):
+            record.flags = 0
+            self._buffers.put(record, batch)
+            self._env.catalog.note(record)
+        return fits

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.ghosts import Ghosts
+from zcachefs.policies.hashes import LAST_HASH
 from zcachefs.policies.protocol import Environment, Recovered, StoreStats
 from zcachefs.policies.records import CHUNKED, Record
 from zcachefs.policies.region import lending, manifests
@@ -260,7 +261,7 @@ class RegionStore:
 
     def _hashes(self, space: int) -> Iterator[int]:
         start = 0
-        while start < 1 << 64 and (batch := self.index.hashes(space, start, _LISTING_BATCH)):
+        while start <= LAST_HASH and (batch := self.index.hashes(space, start, _LISTING_BATCH)):
             yield from batch
             start = batch[-1] + 1
 

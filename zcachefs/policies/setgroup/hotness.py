@@ -5,7 +5,7 @@ from collections.abc import Callable
 from zcachefs.gc.watermarks import HIGH_SHARE
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import Record
-from zcachefs.policies.setgroup.group import Layout
+from zcachefs.policies.setgroup.layout import Layout
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 
 

@@ -1,1 +1,1 @@
-# packed.py is compiled because a write runs through it: see zcachefs/blocking.pyx.
+# packed.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.

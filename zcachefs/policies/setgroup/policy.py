@@ -6,7 +6,7 @@ from zcachefs.policies.setgroup.store import SetGroupStore
 
 POLICY = Policy(
     name="setgroup",
-    summary="tiny objects, a few bits of DRAM each, WA near 1",
+    summary="tiny objects, two bytes of DRAM each, WA near 1",
     options=(
         Option("layout", "packed", choice("packed", "sets"), "sorted pages, or the paper's sets"),
         Option("writeback", True, switch, "hot objects of the oldest group are written again"),

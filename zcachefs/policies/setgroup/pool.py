@@ -5,12 +5,13 @@ from typing import Any
 
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import TOMBSTONE, Record
-from zcachefs.policies.setgroup.group import Group, Layout
+from zcachefs.policies.setgroup.group import Group
+from zcachefs.policies.setgroup.layout import Layout
 from zcachefs.policies.small.runs import BYTES_A_REGION
 from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.zmap import Region
 
-_BYTES_A_GROUP = 600
+_BYTES_A_GROUP = 470
 
 
 class Pool:
@@ -19,6 +20,7 @@ class Pool:
         self._zmap = env.storage.zmap
         self._departed = env.counters.departed
         self._owners: dict[int, Group] = {}
+        self._groups_snapshot_bytes = 0
         self.layout = layout
 
     @property
@@ -55,6 +57,8 @@ class Pool:
 
     def adopt(self, groups: tuple[Group, ...]) -> None:
         self.layout.adopt(groups)
+        sizes = (len(each.filter) + len(each.fences) + 200 for each in groups)
+        self._groups_snapshot_bytes = sum(sizes) + self._expiries_bytes()
         self._owners = {
             region: group
             for group in groups
@@ -78,10 +82,13 @@ class Pool:
             self._departed["evicted"] += group.shrink(share, share)
         return group is not None
 
-    def expire(self, now_ms: int) -> None:
-        for group in self.groups:
-            if group.expiries:
-                self._departed["expired"] += group.shrink(*group.expiries.lapse(now_ms))
+    def expire(self, now_ms: int) -> bool:
+        """True if anything has lapsed."""
+        due = [each for each in self.groups if each.expiries and each.expiries.is_due(now_ms)]
+        for group in due:
+            assert group.expiries
+            self._departed["expired"] += group.shrink(*group.expiries.lapse(now_ms))
+        return bool(due)
 
     def memory_bytes(self) -> int:
         groups = sum(
@@ -92,8 +99,7 @@ class Pool:
         return groups + regions + self._expiries_bytes() + self.layout.memory_bytes()
 
     def snapshot_bytes(self) -> int:
-        groups = sum(len(each.filter) + len(each.fences) + 200 for each in self.groups)
-        return groups + self._expiries_bytes()
+        return self._groups_snapshot_bytes + self.layout.snapshot_bytes()
 
     def _expiries_bytes(self) -> int:
         return sum(each.expiries.memory_bytes for each in self.groups if each.expiries)

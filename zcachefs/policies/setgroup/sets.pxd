@@ -1,1 +1,1 @@
-# sets.py is compiled because a write runs through it: see zcachefs/blocking.pyx.
+# sets.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from typing import Any
 
+from zcachefs.policies.hashes import part_of
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.setgroup import blooms
@@ -36,13 +37,15 @@ def _sets_of(batch: Batch) -> tuple[int, Iterable[list[Record]]]:
     for count in _set_counts(batch):
         sets: list[list[Record]] = [[] for _ in range(count)]
         for record in batch.records(0, batch.bucket_count):
-            sets[(record.key_hash >> 32) * count >> 32].append(record)
+            sets[part_of(record.key_hash, count)].append(record)
         if all(count_fitting(records, 0) == len(records) for records in sets):
             return count, sets
     return batch.bucket_count, (batch.records(number, 1) for number in range(batch.bucket_count))
 
 
 class SetsLayout:
+    batch_share = 1 / 2
+
     def __init__(self, env: Environment) -> None:
         self._env = env
         self._evictions = 0
@@ -53,15 +56,15 @@ class SetsLayout:
         """The groups with filters in DRAM, then each index group with those of its that remain."""
         self.groups: tuple[Group, ...] = ()
 
-    def resize(self, batch_bytes: int, capacity_bytes: int) -> None:
-        self._batch_bytes = batch_bytes
+    def resize(self, batch_bytes: int, buffer_bytes: int) -> None:
+        self.limit_bytes = batch_bytes
         self._set_count = max(batch_bytes * 15 // 16 // PAGE_BYTES, 1)
         self._evictions_a_flush = self._env.options["delay"] * self._set_count // 1000
         self.group_bytes = self._set_count * PAGE_BYTES
 
     def new_batch(self) -> Batch:
         self._evictions = 0
-        return Batch(self._batch_bytes, self._set_count, PAYLOAD_BYTES)
+        return Batch(self.limit_bytes, self._set_count, PAYLOAD_BYTES)
 
     def batch_for(self, record: Record, buffers: Buffers) -> Batch | None:
         for batch in buffers.batches[: self._depth]:
@@ -157,10 +160,13 @@ class SetsLayout:
     def memory_bytes(self) -> int:
         return self._cache.memory_bytes + BYTES_A_REGION * len(list(self.regions()))
 
-    def state(self) -> Any:
-        return [(each.run.state(), each.members, each.filter_bytes) for each in self._pooled]
+    def snapshot_bytes(self) -> int:
+        return 0
 
-    def restore(self, state: Any) -> None:
+    def snapshot(self) -> tuple[Any, list[bytes]]:
+        return [(each.run.state(), each.members, each.filter_bytes) for each in self._pooled], []
+
+    def restore(self, state: Any, blobs: Iterator[bytes]) -> None:
         self._pooled = tuple(
             IndexGroup(Run.restored(run), list(map(int, members)), int(size))
             for run, members, size in state
@@ -177,11 +183,11 @@ class SetsLayout:
     ) -> Iterator[tuple[Group, int]]:
         in_dram, pooled = self._view
         for group in in_dram:
-            number, filters = (key_hash >> 32) * group.set_count >> 32, group.filter
+            number, filters = part_of(key_hash, group.set_count), group.filter
             if blooms.holders(filters, number, 1, len(filters) // group.set_count, key_hash):
                 yield group, number
         for index, members in pooled:
-            number = (key_hash >> 32) * members[0].set_count >> 32
+            number = part_of(key_hash, members[0].set_count)
             page, row = divmod(number, index.sets_a_page)
             first, payload = row * len(index.members), page_of(index, page)
             for at in blooms.holders(payload, first, len(members), index.filter_bytes, key_hash):

@@ -8,13 +8,12 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from zcachefs.policies.catalog import Stamped
 from zcachefs.policies.lifetimes import Lifetimes
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
-from zcachefs.policies.setgroup.expiries import Tally
 from zcachefs.policies.setgroup.group import Group
 from zcachefs.policies.setgroup.hotness import Hotness
 from zcachefs.policies.setgroup.packed import PackedLayout
@@ -22,6 +21,8 @@ from zcachefs.policies.setgroup.pool import Pool
 from zcachefs.policies.setgroup.pools import BRIEF_KIND, Pools
 from zcachefs.policies.setgroup.sets import SetsLayout
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch
+from zcachefs.policies.small.census import has_lapsed
+from zcachefs.policies.small.expiries import Tally
 from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
@@ -33,6 +34,8 @@ from zcachefs.zstorage.zmap import Region
 
 _LEAST_GROUPS = 32
 """Room for both buffers is kept empty, so on a small device they are less than `--ram` allows."""
+_BUFFERS_SHARE = 15 / 16
+"""Of the store's memory. The rest is for their buckets, and for indexing a group."""
 _MOST_SEEN = 256
 _STEPS_A_UNIT = 4
 _PACE_BYTES = 2**19
@@ -56,10 +59,6 @@ class _Flush:
         return batch.end > batch.limit_bytes - withheld_bytes
 
 
-def _has_lapsed(group: Group, expires_ms: int) -> bool:
-    return group.expiries is not None and 0 < expires_ms <= group.expiries.lapsed_ms
-
-
 def _may_hide(record: Record, until_ms: int) -> bool:
     """It is brief, and an older version may be on the device."""
     return 0 < record.expires_ms <= until_ms and bool(record.flags & SHADOWS)
@@ -75,10 +74,10 @@ class SetGroupStore(BufferedStore):
         super().__init__(env)
         self._lifetimes = Lifetimes(env.storage, env.clock)
         self._batches += [self._new_batch(), self._new_batch()]
+        self._share_out(self._batch_bytes)
         self._front_pool: Pool | None = None
         """Where the first batch goes, once that is settled."""
         self._flush: _Flush | None = None
-        self._carried_bytes = 0
         self._seen: dict[int, tuple[bytes, Group | None, int]] = {}
         """Where lookups since the last flush found their keys, and with what expiry: a write often
         follows a lookup."""
@@ -92,14 +91,17 @@ class SetGroupStore(BufferedStore):
                 self._write_early()
             self._go_on_flushing(writes_back=False)
 
+    def drop_space(self, space: int) -> None:
+        super().drop_space(space)
+        self._pools.census.drop_space(space)
+
     def fit(self) -> None:
         if not self._flush:
             super().fit()
 
     def reserve_bytes(self) -> int:
-        return (
-            2 * self._layout.group_bytes + bool(self._brief.groups) * self._storage.zones.capacity
-        )
+        groups_bytes = self._layout.group_bytes * self._buffer_bytes // self._batch_bytes
+        return groups_bytes + bool(self._brief.groups) * self._storage.zones.capacity
 
     def appraise(self, zones: list[list[Region]]) -> list[float]:
         with self._env.lock:
@@ -120,7 +122,8 @@ class SetGroupStore(BufferedStore):
 
     def snapshot_bytes(self) -> int:
         pools = sum(pool.snapshot_bytes() for pool in self._pools.both)
-        return pools + 16 * (self._voids.entry_count + sum(each.count for each in self._batches))
+        voids = self._voids.entry_count + sum(each.count for each in self._batches)
+        return pools + self._pools.census.memory_bytes + 16 * voids
 
     def snapshot(self, *, stop: bool) -> Section:
         state, blobs = self._pools.snapshot(self._flush.last_region if self._flush else None)
@@ -144,9 +147,10 @@ class SetGroupStore(BufferedStore):
         counts += [batch.unexpired(self._env.now_ms) for batch in self._batches]
         objects, live_bytes = map(sum, zip(*counts, strict=True))
         index_bytes = sum(pool.memory_bytes() for pool in self._pools.both)
-        index_bytes += self._voids.memory_bytes
+        index_bytes += self._voids.memory_bytes + self._pools.census.memory_bytes
         details = {
             "set_groups": len(groups),
+            "buffer_bytes": self._buffer_bytes,
             "fill_rate": self._filled_bytes / self._flushed_bytes if self._flushed_bytes else 0.0,
         }
         return StoreStats(objects, live_bytes, index_bytes, details)
@@ -157,14 +161,22 @@ class SetGroupStore(BufferedStore):
 
     def _size_for(self, capacity_bytes: int) -> int:
         share_bytes = max(capacity_bytes // _LEAST_GROUPS, 65536)
-        batch_bytes = min(self._env.ram_bytes * 15 // 32, share_bytes, 2 * GIB)
+        ram_bytes = int(self._env.ram_bytes * _BUFFERS_SHARE)
+        batch_bytes = min(int(ram_bytes * self._layout.batch_share), share_bytes, 2 * GIB)
+        self._buffer_bytes = min(ram_bytes, 2 * batch_bytes)
         for pool in self._pools.both:
-            pool.layout.resize(batch_bytes, capacity_bytes)
+            pool.layout.resize(batch_bytes, self._buffer_bytes)
+        self._hot_bytes = batch_bytes - self._layout.limit_bytes
         return batch_bytes
 
     def _rebatch(self) -> None:
-        self._front_pool, self._carried_bytes = None, 0
+        self._front_pool = None
         super()._rebatch()
+
+    def _turn_over(self) -> None:
+        super()._turn_over()
+        self._batches[0].limit_bytes = self._layout.limit_bytes
+        self._share_out(self._batch_bytes)
 
     def _take_back(self, record: Record) -> None:
         if not any(batch.fits(record) for batch in self._batches):
@@ -173,12 +185,13 @@ class SetGroupStore(BufferedStore):
             self._buffers.put(record, next(batch for batch in self._batches if batch.fits(record)))
 
     def _is_due(self) -> bool:
-        return self._batches[0].exposed or self._layout.has_work()
+        return self._batches[0].exposed or any(pool.layout.has_work() for pool in self._pools.both)
 
     def _work(self) -> None:
-        if self._layout.has_work() and not self._flush:
-            self._layout.work()
-        else:
+        for pool in self._pools.both:
+            if pool.layout.has_work() and not self._flush:
+                pool.layout.work()
+        if self._batches[0].exposed:
             self._go_on_flushing(writes_back=True)
 
     def _runs(self) -> Iterator[Run]:
@@ -210,10 +223,11 @@ class SetGroupStore(BufferedStore):
     def _on_flash(self, record: Record) -> bool:
         name, group, expires_ms = self._seen.pop(record.key_hash, (None, None, 0))
         if name != record.name:
-            return self._may_hold(record.key_hash)
-        if group and group.objects and not _has_lapsed(group, expires_ms):
-            group.live_bytes -= group.live_bytes // group.objects
-            group.objects -= 1
+            if may_hold := self._may_hold(record.key_hash):
+                self._pools.census.note_write(record.key_hash)
+            return may_hold
+        if group:
+            self._pools.census.note_loss(record.key_hash, group, expires_ms)
         return group is not None
 
     def _find(self, space: int, key_hash: int, name: bytes, use: bool) -> Record | None:
@@ -233,14 +247,14 @@ class SetGroupStore(BufferedStore):
         if len(seen) >= _MOST_SEEN:
             seen.clear()
         seen[key_hash] = name, group, expires_ms
-        return None if expires_ms and group and _has_lapsed(group, expires_ms) else record
+        return None if expires_ms and group and has_lapsed(group, expires_ms) else record
 
     def _surveyed(self) -> Iterator[Stamped]:
         return self._pools.survey()
 
     def _new_batch(self) -> Batch:
         batch = self._layout.new_batch()
-        batch.born = self._storage.sequence.last
+        batch.born, batch.limit_bytes = self._storage.sequence.last, self._layout.limit_bytes
         return batch
 
     def _go_on_flushing(self, *, writes_back: bool) -> None:
@@ -258,23 +272,24 @@ class SetGroupStore(BufferedStore):
     def _flush_front(self, writes_back: bool) -> Steps[None]:
         batch = self._batches[0]
         if not self._front_pool:
-            self._make_room_to_carry(batch.may_expire * batch.live_bytes // 2)  # At the most.
+            self._share_out(batch.end + self._hot_bytes + batch.minority_bytes)
             if writes_back:
                 yield from self._write_back(batch)
             self._front_pool = yield from self._sort_out(batch)
         pool, tally = self._front_pool, Tally(self._env.now_ms)
-        for records in slices_of(batch) if batch.may_expire else ():
+        for records in slices_of(batch) if batch.expiring_bytes else ():
             tally.add(records)
             yield
-        expiries = tally.expiries(batch.objects, batch.live_bytes)
+        expiries = tally.expiries(batch.objects, batch.object_bytes)
         group = yield from pool.layout.write(batch)
         group.born, group.expiries = batch.born, expiries
         self._flushed_bytes += group.run.page_count * PAGE_BYTES
         self._filled_bytes += group.live_bytes
         with self._env.lock:
-            self._adopt(*((group,) * (each is pool) + each.groups for each in self._pools.both))
+            group.objects, group.live_bytes = batch.objects, batch.object_bytes  # By now.
+            if self._pools.add(pool, group, chain.from_iterable(slices_of(batch))):
+                self._lift_voids()
             self._seen = {}
-            self._make_room_to_carry(0)
             del self._batches[0]
             self._turn_over()
             self._front_pool = None
@@ -303,13 +318,14 @@ class SetGroupStore(BufferedStore):
             if not moved:
                 break
             yield
-        self._make_room_to_carry(carried.live_bytes)
+        self._share_out(batch.end + carried.end)
         return self._brief if is_brief else self._lasting
 
-    def _make_room_to_carry(self, size_bytes: int) -> None:
-        """At the second batch's cost, so that three take no more memory than two."""
-        self._batches[1].limit_bytes += self._carried_bytes - size_bytes
-        self._carried_bytes = size_bytes
+    def _share_out(self, first_bytes: int) -> None:
+        """The second batch may take what the first leaves, with whatever is carried from it."""
+        self._batches[1].limit_bytes = min(
+            self._buffer_bytes - first_bytes, self._layout.limit_bytes
+        )
 
     def _flag_hiders(self, batch: Batch, until_ms: int) -> Steps[None]:
         """A brief object that hides a lasting one must last too."""
@@ -325,14 +341,17 @@ class SetGroupStore(BufferedStore):
 
     def _adopt(self, lasting: tuple[Group, ...], brief: tuple[Group, ...]) -> None:
         if self._pools.adopt(lasting, brief):
-            oldest = [group.born for group in self._pools.oldest()]
-            horizon = min(oldest, default=self._batches[0].born)
-            for key_hash, _ in self._each_void():
-                self._voids.lift(key_hash, horizon)
+            self._lift_voids()
+
+    def _lift_voids(self) -> None:
+        """Those whose old versions have left with their groups."""
+        oldest = [group.born for group in self._pools.oldest()]
+        horizon = min(oldest, default=self._batches[0].born)
+        for key_hash, _ in self._each_void():
+            self._voids.lift(key_hash, horizon)
 
     def _write_back(self, batch: Batch) -> Steps[None]:
         """Fill a batch's gaps with the hot objects of the groups that its flush may push out."""
-        batch.limit_bytes = 2 * GIB
         if self._evicting:
             yield from self._hotness.harvest(lambda record: self._copy_if_newest(record, batch))
 
@@ -345,7 +364,7 @@ class SetGroupStore(BufferedStore):
                 and newest.version == record.version
                 and not self._buffers.find(*key)
                 and not self._voids.covers(record.key_hash, record.version)
-                and batch.fits(record)
+                and batch.fits(record, self._hot_bytes)
             ):
                 self._on_flash(record)  # So that it is not counted twice.
                 record.flags &= ~(SHADOWS | LASTING)  # The journal has not voided the original.

@@ -32,11 +32,20 @@ class Batch:
     def objects(self) -> int:
         """Tombstones aside."""
     @property
+    def object_bytes(self) -> int: ...
+    @property
+    def shadow_count(self) -> int:
+        """Of the records that have `SHADOWS`."""
+    @property
     def live_bytes(self) -> int: ...
     @property
-    def may_expire(self) -> bool:
-        """False if it has never held a record with an expiry time."""
-    def fits(self, record: Record) -> bool: ...
+    def expiring_bytes(self) -> int:
+        """Of the records that have an expiry time."""
+    @property
+    def minority_bytes(self) -> int:
+        """Of the arena, about the most that the brief records take, or the others if fewer."""
+    def fits(self, record: Record, beyond_bytes: int = 0) -> bool:
+        """Within the limit, or so much beyond it."""
     def records(self, first: int, count: int) -> list[Record]:
         """Of so many buckets, in the order of their hashes."""
     def bucket_of(self, key_hash: int) -> int: ...
@@ -44,7 +53,7 @@ class Batch:
         """For `Voids.load`: the records that have the flag."""
     def drop_space(self, space: int) -> None: ...
     def unexpired(self, now_ms: int) -> tuple[int, int]:
-        """`objects` and `live_bytes`, less what has expired."""
+        """`objects` and `object_bytes`, less what has expired."""
     def brief_bytes(self, until_ms: int) -> int:
         """Of the records that are brief: those that expire by then."""
     def move_to(self, other: Batch, until_ms: int, brief: bool) -> Iterator[list[Record]]:

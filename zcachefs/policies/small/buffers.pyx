@@ -1,11 +1,18 @@
 # cython: cdivision=True
 """Records in DRAM, packed. No method lets go of the GIL, so readers need no lock."""
 
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memmove, memset
+from posix.mman cimport MADV_DONTNEED, madvise
 
-from zcachefs.policies.records cimport FLAG_TOMBSTONE, Body, Record, parse_body, record_of
+from zcachefs.policies.records cimport (
+    FLAG_EXPIRES, FLAG_TOMBSTONE, Body, Record, parse_body, record_of
+)
+from zcachefs.policies.small.bits cimport scale
+
+cdef extern from "<unistd.h>":
+    int getpagesize()
 
 cdef enum:
     FLAG_HIT = 0x10
@@ -33,11 +40,11 @@ cdef class Batch:
     cdef uint8_t* arena
     cdef uint32_t* heads
     cdef Py_ssize_t arena_bytes, dead_bytes, lead, bucket_bytes
-    cdef readonly Py_ssize_t end, bucket_count, count, objects, live_bytes
+    cdef readonly Py_ssize_t end, bucket_count, count, objects, live_bytes, expiring_bytes
+    cdef readonly Py_ssize_t object_bytes, shadow_count
     cdef public Py_ssize_t limit_bytes
     cdef public uint64_t born
     cdef public bint exposed
-    cdef readonly bint may_expire
 
     def __cinit__(
         self, uint32_t size_bytes, uint32_t bucket_count, bucket_bytes=0, uint8_t extra_bytes=0
@@ -53,14 +60,22 @@ cdef class Batch:
         self.end = 1  # Offset 0 ends a chain.
 
     def __dealloc__(self):
+        # Or a batch that stays small could get these pages, and two would be resident in full.
+        cdef uintptr_t page = getpagesize(), start = (0 - <uintptr_t>self.arena) % page
+        if <uintptr_t>self.arena_bytes > start:
+            madvise(self.arena + start, (self.arena_bytes - start) // page * page, MADV_DONTNEED)
         free(self.arena)
         free(self.heads)
+
+    @property
+    def minority_bytes(self):
+        return <Py_ssize_t>(self.end * min(self.expiring_bytes / (self.live_bytes + 1.0), 0.5))
 
     cdef inline Slot* slot(self, uint32_t offset) noexcept:
         return <Slot*>(self.arena + offset) if offset else NULL
 
     cdef inline uint32_t* head(self, uint64_t key_hash) noexcept:
-        return self.heads + ((key_hash >> 32) * self.bucket_count >> 32)
+        return self.heads + scale(key_hash, self.bucket_count)
 
     cdef inline uint8_t* body_of(self, Slot* slot) noexcept:
         return <uint8_t*>slot + self.lead
@@ -101,7 +116,11 @@ cdef class Batch:
     cdef void tally(self, Slot* slot, int sign) noexcept:
         self.count += sign
         self.live_bytes += sign * slot.body_bytes
-        self.objects += 0 if self.body_of(slot)[0] & FLAG_TOMBSTONE else sign
+        self.expiring_bytes += sign * slot.body_bytes if self.body_of(slot)[0] & FLAG_EXPIRES else 0
+        self.shadow_count += sign if self.body_of(slot)[0] & FLAG_SHADOWS else 0
+        if not self.body_of(slot)[0] & FLAG_TOMBSTONE:
+            self.objects += sign
+            self.object_bytes += sign * slot.body_bytes
 
     cdef void unlink(self, Slot* slot) noexcept:
         cdef Slot* before = self.slot(self.head(slot.key_hash)[0])
@@ -133,8 +152,9 @@ cdef class Batch:
                 self.link(size)
             at += size
 
-    cpdef bint fits(self, Record record) except -1:
-        cdef Py_ssize_t size = record.measure(), room = min(self.limit_bytes, self.arena_bytes)
+    cpdef bint fits(self, Record record, Py_ssize_t beyond_bytes=0) except -1:
+        cdef Py_ssize_t size = record.measure()
+        cdef Py_ssize_t room = min(self.limit_bytes + beyond_bytes, self.arena_bytes)
         cdef Slot* slot
         if self.end + self.lead + size > room and 4 * self.dead_bytes > room:
             self.compact()
@@ -155,7 +175,6 @@ cdef class Batch:
         memset(slot + 1, 0, extra_bytes)
         memcpy(slot + 1, <const char*>extra, min(len(extra), extra_bytes))
         record.write_body(self.body_of(slot))
-        self.may_expire |= record.expires_ms != 0
         self.tally(slot, 1)
         self.link(self.lead + size)
         return 0
@@ -197,10 +216,10 @@ cdef class Batch:
                 self.unlink(slot)
 
     def unexpired(self, uint64_t now_ms):
-        cdef Py_ssize_t objects = self.objects, live_bytes = self.live_bytes
+        cdef Py_ssize_t objects = self.objects, live_bytes = self.object_bytes
         cdef Slot* slot = NULL
         cdef Body body
-        while self.may_expire and (slot := self.after(slot, &body)):
+        while self.expiring_bytes and (slot := self.after(slot, &body)):
             if 0 < body.expires_ms <= now_ms:
                 objects -= 1
                 live_bytes -= slot.body_bytes
@@ -210,7 +229,7 @@ cdef class Batch:
         cdef Py_ssize_t size_bytes = 0
         cdef Slot* slot = NULL
         cdef Body body
-        while self.may_expire and (slot := self.after(slot, &body)):
+        while self.expiring_bytes and (slot := self.after(slot, &body)):
             size_bytes += slot.body_bytes * is_brief(&body, until_ms)
         return size_bytes
 
@@ -218,7 +237,7 @@ cdef class Batch:
         cdef Slot* slot = NULL
         cdef Body body
         cdef list moved = []
-        while (self.may_expire or not brief) and (slot := self.after(slot, &body)):
+        while (self.expiring_bytes > 0 or not brief) and (slot := self.after(slot, &body)):
             if is_brief(&body, until_ms) == brief:
                 moved.append(self.record_in(slot))
                 other.add(moved[-1], b"")

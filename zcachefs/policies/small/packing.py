@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from zcachefs.policies.hashes import LAST_HASH
 from zcachefs.policies.protocol import Environment
 from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.small import fences
@@ -13,7 +14,6 @@ from zcachefs.policies.small.runs import RECORDS, Run, RunWriter
 from zcachefs.policies.small.steps import Steps
 
 _BUCKETS_A_SLICE = 512
-LAST_HASH = (1 << 64) - 1
 
 
 def slices_of(batch: Batch) -> Iterator[list[Record]]:

@@ -80,10 +80,3 @@ cpdef bint may_hold(bytes ribbon, uint64_t key_hash) noexcept:
         if wrong and bit >= 3:  # Sooner, the branch could not be predicted.
             break
     return not wrong
-
-
-def first_holder(tuple ribbons not None, uint64_t key_hash, Py_ssize_t start):
-    for start in range(max(start, 0), len(ribbons)):
-        if may_hold(<bytes?>ribbons[start], key_hash):
-            return start
-    return -1

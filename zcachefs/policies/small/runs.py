@@ -1,11 +1,9 @@
 """Runs: numbered pages that are written at one go, over as many regions as it takes."""
 
-from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 from zcachefs.policies.protocol import Environment, Recovered
@@ -53,10 +51,12 @@ def read_page(storage: ZStorage, region_id: int, index: int) -> Page | None:
     return page
 
 
-def scan_region(storage: ZStorage, region_id: int, first: int = 0) -> Iterator[tuple[int, Page]]:
+def scan_region(
+    storage: ZStorage, region_id: int, first: int = 0, end: int = MAX_REGION_PAGES
+) -> Iterator[tuple[int, Page]]:
     """Its sound pages, each with its index."""
     region = storage.zmap.get(region_id)
-    end = region.length // PAGE_BYTES if region else 0
+    end = min(region.length // PAGE_BYTES, end) if region else 0
     for start in range(first, end, _SCAN_PAGES):
         count = min(_SCAN_PAGES, end - start)
         data = storage.read(region_id, start * PAGE_BYTES, count * PAGE_BYTES) or b""
@@ -66,19 +66,23 @@ def scan_region(storage: ZStorage, region_id: int, first: int = 0) -> Iterator[t
                 yield start + at, page
 
 
-@dataclass(slots=True)
 class Run:
-    serial: int
-    tick: int
-    """When it was written."""
-    regions: list[int] = field(default_factory=list)
-    starts: "array[int]" = field(default_factory=lambda: array("L"))
-    """The number of each region's first page. After a crash the very first may not be 0."""
-    end: int = 0
+    def __init__(self, serial: int, tick: int) -> None:
+        self.serial = serial
+        self.tick = tick
+        """When it was written."""
+        self.regions: tuple[int, ...] = ()
+        self.starts: tuple[int, ...] = ()
+        """The number of each region's first page. After a crash the very first may not be 0."""
+        self.end = 0
 
     @property
     def page_count(self) -> int:
         return self.end - self.starts[0] if self.starts else 0
+
+    def add_region(self, region_id: int, start: int) -> None:
+        self.regions += (region_id,)
+        self.starts += (start,)
 
     def page(self, storage: ZStorage, number: int) -> Page | None:
         at = bisect_right(self.starts, number) - 1
@@ -93,14 +97,17 @@ class Run:
         return sum(region.length for region in regions) == self.page_count * PAGE_BYTES
 
     def state(self) -> list[Any]:
-        return [self.serial, self.tick, self.regions, self.starts.tolist(), self.end]
+        return [self.serial, self.tick, self.regions, self.starts, self.end]
 
     @classmethod
     def restored(cls, state: list[Any]) -> Self:
         serial, tick, regions, starts, end = state
-        if len(regions) != len(starts) or not regions or end <= starts[-1]:
+        if len(regions) != len(starts) or not regions or not 0 <= min(starts) <= starts[-1] < end:
             raise ValueError("the parts of a run do not agree")
-        return cls(int(serial), int(tick), list(map(int, regions)), array("L", starts), int(end))
+        run = cls(int(serial), int(tick))
+        run.regions, run.starts = tuple(map(int, regions)), tuple(map(int, starts))
+        run.end = int(end)
+        return run
 
 
 class RunWriter:
@@ -124,8 +131,7 @@ class RunWriter:
         if run.end == self._limit:
             self._write()
             self._limit += min(storage.room(self._stream) // PAGE_BYTES, MAX_REGION_PAGES)
-            run.regions.append(storage.new_region_id())
-            run.starts.append(run.end)
+            run.add_region(storage.new_region_id(), run.end)
         labels = self._kind, run.serial, run.end, self.record_count, note
         page, slack_bytes = encode_page(storage.salt, *labels, content)
         self._pending += page
@@ -177,8 +183,7 @@ def fresh_runs(storage: ZStorage, recovered: Recovered, kind: int = RECORDS) -> 
         start = page.number - index
         if not runs or (runs[-1].serial, runs[-1].end) != (page.serial, start):
             runs.append(Run(page.serial, storage.tick))
-        runs[-1].regions.append(region.id)
-        runs[-1].starts.append(start)
+        runs[-1].add_region(region.id, start)
         runs[-1].end = start + region.length // PAGE_BYTES
     behind = 0
     for run in reversed(runs):

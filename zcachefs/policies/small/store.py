@@ -5,15 +5,17 @@ Their batches are sized for the device, so they are made anew when a full disk c
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.catalog import Key, Stamped
+from zcachefs.policies.hashes import LAST_HASH
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered
 from zcachefs.policies.records import CHUNK_SPACE, STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.buffers import LASTING, SHADOWS, Batch, Buffers
 from zcachefs.policies.small.idleness import Idleness
-from zcachefs.policies.small.packing import LAST_HASH, slices_of
+from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.pages import MAX_RECORD_BYTES
 from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.policies.small.voids import Voids
@@ -36,6 +38,8 @@ class BufferedStore(ABC):
         self._buffers = Buffers()
         self._batches = self._buffers.batches
         self._voids = Voids()
+        self._dropped_spaces: deque[int] = deque(maxlen=256)
+        """The latest, whose records need not be written again."""
         self._overflow = self._written_bytes = self._backlog = 0
         self._whole_bytes = self._sized_for_bytes = env.storage.capacity_bytes
         self._batch_bytes = self._size_for(self._whole_bytes)
@@ -93,6 +97,9 @@ class BufferedStore(ABC):
     def peek(self, space: int, key_hash: int, name: bytes) -> Record | None:
         return self.get(space, key_hash, name, False)
 
+    def note_miss(self, key_hash: int) -> None:  # noqa: B027
+        """A client asked for the key in vain, through whichever front. No lock is held."""
+
     def put(self, record: Record) -> bool:
         batch = self._batch_for(record)
         must_journal = self._buffers.mark(record, self._on_flash)
@@ -131,6 +138,7 @@ class BufferedStore(ABC):
             yield each, 0 if is_void else stamp
 
     def drop_space(self, space: int) -> None:
+        self._dropped_spaces.append(space)
         for batch in self._batches:
             batch.drop_space(space)
 

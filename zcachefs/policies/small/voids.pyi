@@ -1,3 +1,4 @@
+from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.records import Record
 from zcachefs.policies.table import SortedTable
 
@@ -11,6 +12,11 @@ class Voids(SortedTable):
         """Forget the key, unless it voids this version too."""
     def lift_for(self, records: list[Record]) -> None:
         """These records are on the device, where they hide all older versions."""
+    def add_overtaken(self, records: list[Record], recovered: Recovered) -> None:
+        """Those of the records found after a crash whose keys the region store still has.
+
+        Or one would show once that has evicted the key, whatever was written through a link since.
+        """
     def between(self, low: int, high: int, limit: int) -> list[tuple[int, int]]:
         """Hashes and versions, in order."""
     def dump(self) -> bytes: ...

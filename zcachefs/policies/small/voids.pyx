@@ -36,6 +36,14 @@ cdef class Voids(SortedTable):
         for record in records:
             self.lift((<Record?>record).key_hash, (<Record>record).version)
 
+    def add_overtaken(self, list records not None, recovered):
+        cdef uint64_t journalled = recovered.journalled_version
+        cdef Record record
+        for each in records:
+            record = <Record?>each
+            if record.version > journalled and recovered.is_large(record.space, record.key_hash):
+                self.add(record.key_hash, record.version + 1)
+
     def between(self, uint64_t low, uint64_t high, Py_ssize_t limit):
         cdef list found = []
         cdef Entry* entry = self.at_or_after(0, low)

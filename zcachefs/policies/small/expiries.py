@@ -39,7 +39,7 @@ class Expiries:
     def __init__(self, objects: int, live_bytes: int, lapsed_ms: int, cohorts: list[int]) -> None:
         self._objects = objects
         self._live_bytes = live_bytes
-        """As written, less the cohorts that have lapsed."""
+        """As written, less what has lapsed or been replaced."""
         self.lapsed_ms = lapsed_ms
         """What expires by then no longer counts."""
         self._cohorts = array("Q", cohorts)
@@ -49,10 +49,13 @@ class Expiries:
     def memory_bytes(self) -> int:
         return 200 + 8 * len(self._cohorts)
 
+    def is_due(self, now_ms: int) -> bool:
+        return bool(self._cohorts) and self._cohorts[-3] <= now_ms
+
     def lapse(self, now_ms: int) -> tuple[float, float]:
         """The shares of the objects and of the bytes that have expired since the last call."""
         objects = size_bytes = 0
-        while self._cohorts and self._cohorts[-3] <= now_ms:
+        while self.is_due(now_ms):
             size_bytes += self._cohorts.pop()
             objects += self._cohorts.pop()
             self.lapsed_ms = self._cohorts.pop()
@@ -63,6 +66,17 @@ class Expiries:
         self._objects -= objects
         self._live_bytes -= size_bytes
         return shares
+
+    def discount(self, objects: int, size_bytes: int, expires_ms: int) -> None:
+        """So many were replaced, which would have expired about then."""
+        self._objects -= objects
+        self._live_bytes -= size_bytes
+        cohorts = self._cohorts
+        for at in range(len(cohorts) - 3, -1, -3) if expires_ms else ():
+            if cohorts[at] >= expires_ms:
+                cohorts[at + 1] -= min(objects, cohorts[at + 1])
+                cohorts[at + 2] -= min(size_bytes, cohorts[at + 2])
+                break
 
     def state(self) -> list[int]:
         return [self._objects, self._live_bytes, self.lapsed_ms, *self._cohorts]

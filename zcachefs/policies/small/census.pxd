@@ -1,0 +1,1 @@
+# census.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.

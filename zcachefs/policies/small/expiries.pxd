@@ -1,0 +1,1 @@
+# expiries.py is compiled because a write runs through it: see zcachefs/concurrency/blocking.pyx.
