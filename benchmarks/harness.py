@@ -157,6 +157,8 @@ class Run(NamedTuple):
     warmup: int = 0
     budget: str | None = None
     object_size: str | None = None
+    zone_size: int | None = None
+    zone_capacity: int | None = None
 
 
 def workload_of(run: Run) -> Workload:
@@ -170,7 +172,7 @@ def play(run: Run) -> Figures:
     size = parse_size(run.size)
     workload = workload_of(run)
     budget = Budget.parse(run.budget) if run.budget else None
-    wanted = FormatOptions(size, policy=run.policy, options=run.options)
+    wanted = FormatOptions(size, run.zone_size, run.zone_capacity, run.policy, run.options)
     return replay(
         workload, wanted, RunOptions(parse_size(run.ram), write_budget=budget), run.warmup
     )

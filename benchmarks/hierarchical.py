@@ -1,10 +1,16 @@
 """The hierarchical policy beside Kangaroo, FairyWREN and Nemo's model. `large` is at 2.5 GiB."""
 
 import math
+import os
 
 from benchmarks import tiny
-from benchmarks.harness import Run, chosen, play_all, table
+from benchmarks.harness import Run, chosen, play_all, proc_field, scratch, table
+from zcachefs import Cache
+from zcachefs.policies.hierarchical.policy import POLICY
+from zcachefs.policies.hierarchical.shape import Shape
 from zcachefs.policies.small.pages import PAYLOAD_BYTES
+from zcachefs.text.units import GIB, MIB
+from zcachefs.zstorage.geometry import choose_geometry
 
 MODES = ("kangaroo", "fairywren")
 _OBJECTS_A_SET = PAYLOAD_BYTES / (tiny.OBJECT_BYTES + 12)
@@ -15,6 +21,8 @@ def steady(scale: int = 1) -> None:
     for mode in MODES:
         cache = 256 * scale, 16 * scale, "hierarchical", {"mode": mode}
         loads = tiny.loads(*cache) if scale == 1 else {"mostly new": tiny.large_load(*cache)}
+        if scale == 1 and mode == "fairywren":
+            loads["Zipf, half sets"] = tiny.updates(*cache)
         runs |= {(mode, load): run for load, run in loads.items()}
     rows = []
     for case, got in zip(runs, play_all(runs.values()), strict=True):
@@ -55,7 +63,8 @@ def breakdown() -> None:
         "+ threshold": {"threshold": 2},
         "+ RRIParoo (Kangaroo)": {"eviction": "rrip"},
         "+ nest packing, - threshold": {"nest": "on", "threshold": 1},
-        "+ hot and cold (FairyWREN)": {"hot_cold": "on"},
+        "+ hot and cold": {"hot_cold": "on", "cold_pages": 1},
+        "+ three cold pages (the default)": {"cold_pages": 3},
     }
     runs = [_small("Zipf", **(options := options | change)) for change in steps.values()]
     rows = (
@@ -79,7 +88,7 @@ def sweep() -> None:
         (0.05, 0.2, 0.63),
         (0.05, 0.5, 0.96),
     ]
-    runs = [_small("all new", log_share=log, op=op) for log, op, _ in cases]
+    runs = [_small("all new", log_share=log, op=op, cold_pages=1) for log, op, _ in cases]
     rows = (
         [
             f"{log:.0%}",
@@ -89,7 +98,11 @@ def sweep() -> None:
         ]
         for (log, op, p), got in zip(cases, play_all(runs), strict=True)
     )
-    table("FairyWREN, all-new keys", ["log", "op", "1 + Nemo's equation 8", "WA"], rows)
+    table(
+        "FairyWREN with one cold page, all-new keys",
+        ["log", "op", "1 + Nemo's equation 8", "WA"],
+        rows,
+    )
 
 
 def threshold() -> None:
@@ -120,6 +133,32 @@ def threshold() -> None:
     table("Kangaroo, all-new keys", ["threshold", "theorem 1", "WA without GC", "WA"], rows)
 
 
+def at_scale() -> None:
+    """The paper's table 3 is worked out for 2 TB and objects of 200 bytes, and so is ours."""
+    options = {each.name: each.default for each in POLICY.options} | {"object_size": 200}
+    shape = Shape.of(choose_geometry(2048 * GIB, None, None), options)
+    objects = (shape.set_count * shape.subsets + shape.log_pages) * shape.objects_a_page
+    log, addresses = shape.log_index_bytes, shape.address_bytes
+    ours = log, addresses, shape.index_bytes - log - addresses, shape.index_bytes
+    rows = ["FairyWREN", 3.2, 1.3, 3.8, 8.3], ["ours", *(8 * each / objects for each in ours)]
+    table("Bits an object", ["", "log, if full", "set index", "filters and hits", "all"], rows)
+
+
+def empty() -> None:
+    rows = []
+    for size in ("64G", "2T"):
+        with scratch() as folder:
+            before = proc_field(os.getpid(), "status", "RssAnon")
+            with Cache(folder / "c", size=size, policy="hierarchical") as cache:
+                cache.sync()
+                added_mib = (proc_field(os.getpid(), "status", "RssAnon") - before) / 1024
+                stats = cache.stats()
+        sizes = stats["index_bytes"], stats["device_bytes_written"]
+        rows.append([size, added_mib, *(each / MIB for each in sizes)])
+    table("An empty cache, in MiB", ["size", "resident, with imports", "index", "written"], rows)
+
+
 if __name__ == "__main__":
     parts = {"steady": steady, "memory": memory, "breakdown": breakdown, "sweep": sweep}
+    parts |= {"2T": at_scale, "empty": empty}
     chosen(parts | {"threshold": threshold, "large": lambda: steady(10)}, __doc__)

@@ -1,12 +1,17 @@
 """The setgroup policy beside Nemo. `large` is the first table at ten times the size and RAM."""
 
 import time
+from random import Random
+from statistics import median
+from typing import Any
 
 from benchmarks import tiny
-from benchmarks.harness import Run, chosen, play_all, scratch, table
+from benchmarks.harness import Run, chosen, play_all, recache, scratch, table
 from zcachefs import Cache
+from zcachefs.text.units import MIB
 
 LAYOUTS = ("sets", "packed")
+_WRITTEN = "device_bytes_written", "user_bytes_written"
 
 
 def steady(scale: int = 1) -> None:
@@ -64,23 +69,52 @@ def fill() -> None:
     )
 
 
+def _at_groups(ram_mib: int, size_mib: int) -> list[object]:
+    """Written over by a fifth, with new keys; then asked for absent keys, and for any it holds."""
+    random = Random(1)
+    values = [bytes(max(round(random.gauss(250, 200)), 24) - 15) for _ in range(99_991)]
+    held, size, ram = size_mib * MIB // tiny.OBJECT_BYTES, size_mib * MIB, ram_mib * MIB
+    with scratch() as folder, Cache(folder / "c", size=size, ram=ram, policy="setgroup") as cache:
+
+        def write(numbers: range) -> dict[str, Any]:
+            for number in numbers:
+                cache.set(b"%015d" % number, values[number % len(values)])
+            cache.sync()
+            return cache.stats()
+
+        def read(keys: list[bytes]) -> tuple[float, float]:
+            reads, started = cache.stats()["device_reads"], time.thread_time()
+            for key in keys:
+                cache.get(key)
+            micros = (time.thread_time() - started) * 1e6 / len(keys)
+            return (cache.stats()["device_reads"] - reads) / len(keys), micros
+
+        end = held * 6 // 5
+        before, full = write(range(held)), write(range(held, end))
+        written = [full[name] - before[name] for name in _WRITTEN]
+        recache(folder)
+        misses = [read([b"%d-%d" % (turn, each) for each in range(50_000)]) for turn in range(5)]
+        numbers = random.sample(range(end - full["objects"], end), 50_000)
+        present = [key for number in numbers if (key := b"%015d" % number) in cache]
+        sizes = full["index_bytes"], full["details"]["buffer_bytes"], ram
+        index, buffers, all_ram = (8 * each / full["objects"] for each in sizes)
+        return [
+            f"{size_mib:,}M, {ram_mib}M",
+            full["details"]["set_groups"],
+            written[0] / written[1],
+            read(present)[0],
+            *map(median, zip(*misses, strict=True)),
+            index,
+            index + buffers,
+            index + all_ram,
+        ]
+
+
 def groups() -> None:
-    rows = []
-    for ram in ("32M", "8M", "2M", "1M"):
-        with (
-            scratch() as folder,
-            Cache(folder / "c", size="256M", ram=ram, policy="setgroup") as cache,
-        ):
-            for number in range(900_000):
-                cache.set(b"%015d" % number, bytes(250))
-            before, started = cache.stats(), time.perf_counter()
-            for number in range(50_000):
-                cache.get(b"absent%d" % number)
-            micros = (time.perf_counter() - started) * 20
-            reads = (cache.stats()["device_reads"] - before["device_reads"]) / 50_000
-            bits = 8 * before["index_bytes"] / before["objects"]
-            rows.append([ram, before["details"]["set_groups"], bits, reads, micros])
-    table("A miss at 256 MiB", ["--ram", "set-groups", "index bits", "reads", "microseconds"], rows)
+    headers = ["size, --ram", "set-groups", "WA", "reads a hit", "a miss", "its CPU, us"]
+    headers += ["index bits", "with the buffers", "with all of --ram"]
+    cases = (8, 240), (8, 5300), (1, 660), (1, 2640)
+    table("As the groups grow many", headers, (_at_groups(*each) for each in cases))
 
 
 if __name__ == "__main__":

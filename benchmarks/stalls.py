@@ -116,5 +116,5 @@ def measure(policy: str, directory_count: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    parts = {policy: partial(measure, policy) for policy in ("region", "setgroup")}
+    parts = {policy: partial(measure, policy) for policy in ("region", "setgroup", "hierarchical")}
     chosen({**parts, "directories": partial(measure, "region", DIRECTORIES)}, __doc__)

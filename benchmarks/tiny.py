@@ -29,6 +29,13 @@ def loads(
     }
 
 
+def updates(size_mib: int, ram_mib: int, policy: str, options: Mapping[str, object]) -> Run:
+    """Every other request overwrites a key, of about as many as the device could hold."""
+    held = size_mib * MIB // OBJECT_BYTES
+    trace = f"zipf:keys={held},alpha=0.7,requests={4 * held},sets=0.5"
+    return Run(trace, f"{size_mib}M", f"{ram_mib}M", policy, options, warmup=3 * held)
+
+
 def large_load(size_mib: int, ram_mib: int, policy: str, options: Mapping[str, object]) -> Run:
     """All-new keys, with one request in ten a lookup of an earlier one: a single run gives all."""
     held = size_mib * MIB // OBJECT_BYTES

@@ -67,7 +67,7 @@ def _open(name: str, folder: Path) -> None:
     else:
         policy = name.partition(",")[0]
         ours = Cache(path, size="256M", ram=RAM_BYTES, policy=policy, direct="direct" in name)
-        _store.update(set=ours.set, get=ours.get, keeps_all=policy != "filter")
+        _store.update(set=ours.set, get=ours.get)
 
 
 def pairs_of(numbers: range | list[int]) -> list[tuple[bytes, bytes]]:
@@ -89,7 +89,7 @@ def _get(number: int) -> Round:
     recache(_store["path"])
     result = timed(lambda at: values.append(get(keys[at])), range(len(keys)))
     assert all(got in (None, value) for got, (_, value) in zip(values, pairs, strict=True))
-    assert values.count(None) < len(values) / 100 or _store.get("keeps_all") is False
+    assert values.count(None) < len(values) / 100
     return result._replace(resident_mib=resident_mib(os.getpid()))
 
 
@@ -107,7 +107,7 @@ def small() -> None:
         }
         for title, work in (
             ("set", _set),
-            ("get, from the page cache; filter's mostly miss", _get),
+            ("get, from the page cache", _get),
         ):
             contenders = {name: partial(_remotely, pool, work) for name, pool in pools.items()}
             contest(f"Python, 256 B {title}", "a second", contenders)
