@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.running import COMMAND, free_port, refusal, stats_of, zcachefs
 from tests.tools import run
 from zcachefs import Cache
+from zcachefs.cli import stats
 
 
 @pytest.fixture
@@ -29,13 +30,46 @@ def test_a_stopped_cache_shows_its_lifetime_and_is_not_written(image):
     assert (figures["hits"], figures["misses"], figures["sets"]) == (1, 1, 400)
     assert figures["device_bytes_written"] == sum(figures["written"].values())
     text = zcachefs("stats", image, "--rating", "3") + zcachefs("top", image, "--interval=0")
-    assert "50.0%" in text
-    assert "a drive rated 3 lasts" in text
+    assert "50.0% (1 hit, 1 miss)" in text
     assert "\x1b" not in text
     assert len(json.loads(zcachefs("zones", image, "--json"))) == 32
     assert "++++" in zcachefs("zones", image)
     assert "is sound" in zcachefs("check", image)
     assert image.read_bytes() == before
+
+
+def test_a_new_cache_shows_no_ratio_that_means_nothing(tmp_path):
+    with Cache(tmp_path / "c", size="1G") as cache:
+        cache.set("key", b"value")
+    shown = {
+        line[:21].strip(): line[21:] for line in zcachefs("stats", tmp_path / "c").splitlines()
+    }
+    assert shown["holds"].startswith("1 object, ")
+    assert shown["clients wrote"] == "8 B in 1 value"
+    assert shown["index"].endswith(" KiB")
+    assert shown["hit ratio"] == "no lookups yet"
+    assert shown["write amplification"] == "shown once clients have written 1 MiB"
+    assert shown["drive writes a day"] == "shown once it has run for 1 h"
+    assert shown["errors"] == "none"
+    assert ": 1 object, " in zcachefs("check", tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("figures", "label", "ending"),
+    [
+        ({"objects": 10_000, "index_bytes": 22_000}, "index", ", 17.6 bits an object"),
+        ({"objects": 10_000, "index_bytes": 300_000}, "index", ", 30 bytes an object"),
+        ({"objects": 10_000, "index_bytes": 2048, "live_bytes": 9}, "index", "2 KiB"),
+        ({"write_amplification": 1.234}, "write amplification", "1.23"),
+        ({"drive_writes_per_day": 1.5}, "drive writes a day", "rated 3 lasts 10 years"),
+        ({"drive_writes_per_day": 150}, "drive writes a day", "lasts 36 days"),
+        ({"drive_writes_per_day": 0.0}, "drive writes a day", "lasts over 100 years"),
+    ],
+)
+def test_a_cache_in_use_shows_its_ratios(image, figures, label, ending):
+    with Cache(image) as cache:
+        figures = cache.stats() | {"running_seconds": 7200} | figures
+    assert dict(stats.rows(figures, 3))[label].endswith(ending)
 
 
 def test_colour_is_for_terminals_that_want_it(image):

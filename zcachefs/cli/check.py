@@ -10,7 +10,7 @@ from zcachefs.cache.check import check_cache
 from zcachefs.cli.progress import progress_bar
 from zcachefs.service.joining import taking_over
 from zcachefs.text.escaping import printable
-from zcachefs.text.units import format_size
+from zcachefs.text.units import format_count, format_size
 
 EXAMPLE = "zcachefs check cache.img"
 
@@ -27,6 +27,6 @@ def run(arguments: Namespace) -> int:
         print(printable(problem))
     verdict = "is damaged" if report.problems else "is sound"
     stop = "was stopped cleanly" if report.stopped_cleanly else "the next start will recover it"
-    verified = format_size(report.verified_bytes)
-    print(f"{name} {verdict}: {report.objects:,} objects, {verified} read; {stop}")
+    objects, verified = format_count(report.objects, "object"), format_size(report.verified_bytes)
+    print(f"{name} {verdict}: {objects}, {verified} read; {stop}")
     return 1 if report.problems else 0

@@ -11,7 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 from importlib.resources import files
 from pathlib import Path
 
@@ -29,7 +29,7 @@ _MOUNTING, _SERVING = "zcachefs", "zcachefs-serve"
 
 def configure(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s [NAME DEVICE [MOUNTPOINT] [--origin PATH]] [--user] [--root DIR]"
-    parser.add_argument("instance", nargs="*", metavar="NAME DEVICE MOUNTPOINT")
+    parser.add_argument("instance", nargs="*", help=SUPPRESS)
     parser.add_argument("--origin", metavar="PATH", help="the slow directory or disk to cache")
     parser.add_argument("--user", action="store_true", help="as a service of this user")
     parser.add_argument("--root", type=Path, metavar="DIR", help="put everything under DIR")

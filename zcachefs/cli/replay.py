@@ -28,13 +28,13 @@ from zcachefs.replay.figures import Figures
 from zcachefs.replay.generated import parse_count
 from zcachefs.replay.workloads import open_workload
 from zcachefs.text.escaping import printable
-from zcachefs.text.units import format_size, parse_size
+from zcachefs.text.units import format_count, format_size, parse_size
 
 EXAMPLE = "zcachefs replay zipf --policy region,setgroup --size 32M,64M --ram 8M --plot out.png"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("trace", metavar="TRACE")
+    parser.add_argument("trace", metavar="TRACE", help="a file, -, or a generator")
     parser.add_argument("--warmup", default="0", metavar="N", help="requests left out of figures")
     parser.add_argument(
         "--limit", metavar="N", help="stop after so many requests, warm-up included"
@@ -72,10 +72,12 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps([each.as_json() for each in runs], indent=2))
     else:
-        print(printable(f"{workload.name}: {workload.description}; {runs[0].requests:,} requests"))
+        requests = format_count(runs[0].requests, "request")
+        print(printable(f"{workload.name}: {workload.description}; {requests}"))
         _show(runs)
     if skipped := max(each.too_large for each in runs):
-        print(f"zcachefs: {skipped:,} objects were too large to store", file=sys.stderr)
+        objects = format_count(skipped, "object was", "objects were")
+        print(f"zcachefs: {objects} too large to store", file=sys.stderr)
     if arguments.plot:
         plot.plot(runs, workload.name, arguments.plot)
 

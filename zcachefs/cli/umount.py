@@ -16,7 +16,7 @@ EXAMPLE = "zcachefs umount ~/cache"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("mountpoint", metavar="MOUNTPOINT")
+    parser.add_argument("mountpoint", metavar="MOUNTPOINT", help="of a running or a dead mount")
 
 
 def run(arguments: Namespace) -> None:

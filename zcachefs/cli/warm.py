@@ -13,7 +13,7 @@ from pathlib import Path
 from zcachefs.cli.warming import Warming
 from zcachefs.errors import Error, UsageError
 from zcachefs.fuse.origin.settings import CAPACITY_XATTR, DEPARTURES_XATTR
-from zcachefs.text.units import format_size
+from zcachefs.text.units import format_count, format_size
 
 log = logging.getLogger("zcachefs")
 
@@ -89,4 +89,4 @@ def _outermost(paths: list[str]) -> list[bytes]:
 
 
 def _files(count: int) -> str:
-    return f"{count:,} file{'s' * (count != 1)}"
+    return format_count(count, "file")

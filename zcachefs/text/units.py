@@ -1,4 +1,4 @@
-"""Sizes and durations as people type and read them."""
+"""Sizes, durations and counts as people type and read them."""
 
 import math
 import re
@@ -63,6 +63,11 @@ def format_duration(seconds: float) -> str:
     units = ("d", 86400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3), ("us", 1e-6)
     unit, length = next((each for each in units if seconds >= each[1]), units[-1])
     return f"{seconds / length:,.1f}".removesuffix(".0") + f" {unit}"
+
+
+def format_count(count: int, one: str, many: str | None = None) -> str:
+    """`1 file`, or `1,200 files`."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def round_up(number: int, step: int) -> int:
