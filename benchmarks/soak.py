@@ -1,4 +1,7 @@
-"""The mount, memcached and NBD busy on one cache, every read verified. Usage: soak [MINUTES]"""
+"""The mount, memcached, NBD and two Python processes busy on one cache, every read verified.
+
+Usage: soak [MINUTES]
+"""
 
 import os
 import socket
@@ -7,9 +10,11 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from random import Random
 
+import zcachefs
 from benchmarks.harness import COMMAND, ask, resident_mib, running, scratch, table
 from zcachefs.policies.registry import built_in_names
 from zcachefs.text.units import MIB
@@ -64,6 +69,18 @@ def memcached(folder: Path, until: float) -> int:
     )
 
 
+def python(name: str, folder: Path, until: float) -> int:
+    with zcachefs.Cache(folder / "c", shared=True) as cache:
+        keys = cache.directory("python")
+        return _exercise(
+            until,
+            20_000,
+            (5, 30, 100, 200, 400, 900, 3, 60, 40_000),
+            lambda key, value: keys.set(f"{name}{key}", value),
+            lambda key: keys.get(f"{name}{key}"),
+        )
+
+
 def nbd(folder: Path, until: float) -> int:
     with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as replies:
         connection.connect(str(folder / "nbd"))
@@ -79,15 +96,23 @@ def nbd(folder: Path, until: float) -> int:
         return _exercise(until, ORIGIN_BYTES // 9000, (1000,), request, request)
 
 
+CLIENTS: dict[str, Callable[[Path, float], int]] = {
+    "file hits": files,
+    "memcached hits": memcached,
+    "NBD reads": nbd,
+    "Python hits": partial(python, "one"),
+    "another's": partial(python, "two"),
+}
+
+
 def soak(policy: str, seconds: float) -> list[object]:
-    with scratch() as folder, ProcessPoolExecutor(3) as pool:
+    with scratch() as folder, ProcessPoolExecutor(len(CLIENTS)) as pool:
         (folder / "origin").write_bytes(bytes(ORIGIN_BYTES))
         flags = [f"--policy={policy}", "--size=64M", "--ram=8M", "--origin", folder / "origin"]
         flags += [f"--memcached=unix:{folder}/memcached", f"--nbd=unix:{folder}/nbd"]
         with running(COMMAND, "mount", "--foreground", folder / "c", folder / "m", *flags) as mount:
-            clients = [
-                pool.submit(each, folder, time.time() + seconds) for each in (files, memcached, nbd)
-            ]
+            until = time.time() + seconds
+            clients = [pool.submit(each, folder, until) for each in CLIENTS.values()]
             resident, descriptors = [], []
             for _ in range(4):
                 time.sleep(seconds / 4.1)
@@ -102,13 +127,6 @@ if __name__ == "__main__":
     if not "".join(sys.argv[1:]).replace(".", "0").isdecimal() and sys.argv[1:]:
         raise SystemExit(__doc__)
     minutes, policies = float(sys.argv[1]) if sys.argv[1:] else 20, built_in_names()
-    headers = [
-        "policy",
-        "file hits",
-        "memcached hits",
-        "NBD reads",
-        "device fills",
-        "MiB by quarter",
-    ]
+    headers = ["policy", *CLIENTS, "device fills", "MiB by quarter", "descriptors"]
     rows = (soak(policy, 60 * minutes / len(policies)) for policy in policies)
-    table(f"{minutes:g} minutes in all", [*headers, "descriptors"], rows)
+    table(f"{minutes:g} minutes in all", headers, rows)

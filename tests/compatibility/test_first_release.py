@@ -1,6 +1,7 @@
 """Builds the first release from the history, and opens what its real mount and export leave."""
 
 import shutil
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from random import Random
@@ -42,19 +43,25 @@ def first_release(tmp_path_factory):
 
 
 def write_over(root):
-    """Twice the cache, with replacements, renames and deletions."""
-    random = Random(1)
+    """Twice the cache, with replacements, renames and deletions. Returns the latest values."""
+    random, latest = Random(1), {}
     for number in range(8):
         (root / str(number)).mkdir()
         (root / str(number) / "symlink").symlink_to("file1")
     for serial in range(12_000):
-        path = root / str(random.randrange(8)) / f"file{random.randrange(1000)}"
+        name = f"{random.randrange(8)}/file{random.randrange(1000)}"
         size_bytes = random.choices([0, 100, 700, 1500, 9000, 400_000], [1, 40, 40, 20, 8, 1])[0]
-        path.write_bytes(value_of(serial, size_bytes))
-        if path.exists():
-            random.choice([path.read_bytes] * 8 + [path.unlink])()
-        if path.exists() and serial % 9 == 0:
-            path.rename(path.with_suffix(".renamed"))
+        latest[name] = value_of(serial, size_bytes)
+        (root / name).write_bytes(latest[name])
+        with suppress(FileNotFoundError):
+            (root / name).read_bytes()
+            if serial % 9 == 0:
+                (root / name).rename(root / f"{name}.renamed")
+                latest[f"{name}.renamed"] = latest.pop(name)
+            elif serial % 9 == 1:
+                (root / name).unlink()
+                del latest[name]
+    return latest
 
 
 def contents(services, image, **options):
@@ -82,20 +89,22 @@ def test_a_full_cache_opens_whole_even_if_the_migration_is_killed(
         return shutil.copy(mount.device, tmp_path / "copy")
 
     mount = services.mount(*variant.flags, size="32M", command=first_release)
-    write_over(mount.path)
+    latest = write_over(mount.path)
     assert mount.ask("stats")["zone_resets"] > 10
     getattr(mount, ending)()
-    expected = contents(services, copy(), command=first_release)
-    assert len(expected) > 500
     zcachefs("check", mount.device)
+    theirs, ours = contents(services, copy(), command=first_release), contents(services, copy())
+    assert len(theirs) > 500
+    assert [name for name in theirs if ours.get(name) != theirs[name]] == []
+    # The first release's own recovery gives up a few that are sound.
+    assert [name for name in ours.keys() - theirs.keys() if ours[name][-1] != latest[name]] == []
     for number in count():
         has_died = dies_in_a_write(image := copy(), number)
-        assert contents(services, image) == expected, number
+        assert contents(services, image) == ours, number
         if not has_died:
             break
     assert number > 3
-    assert contents(services, mount.device) == expected
-    zcachefs("check", mount.device)
+    zcachefs("check", image)
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])
