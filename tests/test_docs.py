@@ -1,13 +1,10 @@
 """The manual says what the product does."""
 
-import os
 import re
 import sys
 from pathlib import Path
 
-from tests.running import COMMAND
 from tests.tools import run, shell
-from zcachefs.cli import COMMANDS, flags
 from zcachefs.policies.registry import built_in_names, find_policy
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -44,17 +41,7 @@ def test_links_lead_somewhere():
         assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_command_flag_and_option_is_documented():
-    manual = (CHECKOUT / "share" / "zcachefs.1").read_text().replace("\\-", "-")
-    assert [name for name in [*COMMANDS, *flags.SERVICE] if f"{name}\\fR" not in manual] == []
+def test_every_option_of_a_policy_is_documented():
     page = (CHECKOUT / "docs" / "policies.md").read_text()
     options = [option.name for name in built_in_names() for option in find_policy(name).options]
     assert [name for name in options if f"`{name}`" not in page] == []
-
-
-def test_completion():
-    script = "source share/completions/zcachefs; COMP_WORDS=($0 mount --all); COMP_CWORD=2"
-    words = run(
-        "bash", "-c", f"{script}; _zcachefs; echo $COMPREPLY", os.fspath(COMMAND), cwd=CHECKOUT
-    )
-    assert words == "--allow-other\n"

@@ -32,10 +32,10 @@ FORMAT = [
     Flag("set", "NAME=VALUE", "an option of the policy; repeat for several"),
 ]
 RUN = [
-    Flag("ram", "SIZE", "for buffers and any DRAM tier (default: 256M)"),
-    Flag("sync-interval", "TIME", "between barriers; 0 for none (default: 1s)"),
-    Flag("ttl", "TIME", "for values that get none of their own, like 90 or 2h"),
-    Flag("admission", "RULE", "all (default), random:P or second-chance"),
+    Flag("ram", "SIZE", "memory for buffers, beside the index (default: 256M)"),
+    Flag("sync-interval", "TIME", "how soon changes are durable; 0: on request (default: 1s)"),
+    Flag("ttl", "TIME", "the lifetime of values that get none of their own, like 90 or 2h"),
+    Flag("admission", "RULE", "which writes to keep: all (default), random:P or second-chance"),
     Flag("write-budget", "RATE", "refuse writes to keep to a rate, like 50M/s or 3dwpd"),
     Flag("direct", None, "keep an image out of the page cache"),
 ]
@@ -43,16 +43,16 @@ SERVERS = [
     Flag("memcached", "ADDR", "speak memcached on PORT (loopback), HOST:PORT or unix:PATH"),
     Flag("metrics", "ADDR", "serve Prometheus metrics"),
     Flag("nbd", "ADDR", "export the origin, cached, over NBD"),
-    Flag("socket-mode", "MODE", "of their unix sockets, in octal (default: 600)"),
+    Flag("socket-mode", "MODE", "the permissions of their unix sockets, in octal (default: 600)"),
 ]
 EXPORT = [
     Flag("write-around", None, "writes go to the origin only"),
-    Flag("sequential-cutoff", "SIZE", "a full cache keeps so much of a run (0 or never: all)"),
+    Flag("sequential-cutoff", "SIZE", "how much of a scan a full cache keeps (0 or never: all)"),
     Flag("origin-id", "TEXT", "keep what is cached of a remote origin while this stays the same"),
 ]
 ORIGIN = [
     Flag("origin", "PATH", "the slow directory to mount; with --nbd, a disk, image or nbd:// URI"),
-    Flag("revalidate", "TIME", "trust a check with that directory so long, or never (default: 0)"),
+    Flag("revalidate", "TIME", "how long to trust a copy unchecked, or never check (default: 0)"),
     Flag("discard-cached", None, "forget what is cached of the origin at the start"),
     Flag("read-only", None, "refuse writes to the mount and the NBD export"),
 ]

@@ -1,4 +1,7 @@
-"""Draw each zone's group, how full it is, and how much of it is valid and in vOP."""
+"""Draw each zone's group, how full it is, and how much of it is valid and in vOP.
+
+vOP is the part of the data that still serves hits, but is dropped when its zone is erased.
+"""
 
 import json
 from argparse import ArgumentParser, Namespace
