@@ -30,6 +30,7 @@ TRACES = Path(
 )
 CLOUDPHYSICS = str(TRACES / "cloudphysics.oracleGeneral.bin")
 ORM_BUSY = str(TRACES / "orm-busy.twitter.csv.gz")
+_PACKAGES = {"bwrap": "bubblewrap"}
 
 
 @contextmanager
@@ -40,8 +41,8 @@ def scratch() -> Iterator[Path]:
 
 
 def need_programs(*names: str) -> None:
-    """Each from the Debian package of its name."""
-    if missing := [name for name in names if not shutil.which(name)]:
+    """Installs the Debian package of each that is missing."""
+    if missing := [_PACKAGES.get(name, name) for name in names if not shutil.which(name)]:
         if os.geteuid():
             raise SystemExit(f"install them with: sudo apt-get install {' '.join(missing)}")
         for command in (["update"], ["install", "-y", "--no-install-recommends", *missing]):
