@@ -4,28 +4,32 @@ import logging
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import trio
 
 log = logging.getLogger("zcachefs")
 
-Handler = Callable[[trio.SocketStream], Awaitable[None]]
+
+class Endpoint(NamedTuple):
+    listener: socket.socket
+    serve: Callable[[trio.SocketStream], Awaitable[None]]
+    most_connections: int
+    refuse: Callable[[], bytes] = lambda: b""
+    """What to send a client beyond those, before hanging up on it."""
 
 
-async def accept(
-    listener: socket.socket, handler: Handler, most: int, refuse: Callable[[], bytes]
-) -> None:
-    """Past `most` connections, a client is sent what `refuse` returns and hung up on."""
+async def accept(endpoint: Endpoint) -> None:
     count = 0
 
     async def attend(stream: trio.SocketStream) -> None:
         nonlocal count
         count += 1
         try:
-            if count <= most:
-                await handler(stream)
+            if count <= endpoint.most_connections:
+                await endpoint.serve(stream)
             else:
-                await stream.send_all(refuse())
+                await stream.send_all(endpoint.refuse())
         except* (trio.BrokenResourceError, trio.ClosedResourceError):
             pass
         except* Exception:
@@ -34,6 +38,6 @@ async def accept(
             count -= 1
 
     # A copy, which trio closes; the caller's goes on holding the address.
-    copy = trio.SocketListener(trio.socket.from_stdlib_socket(listener.dup()))
+    copy = trio.SocketListener(trio.socket.from_stdlib_socket(endpoint.listener.dup()))
     with suppress(trio.ClosedResourceError):
         await trio.serve_listeners(attend, [copy])

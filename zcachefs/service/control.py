@@ -65,7 +65,7 @@ class Control:
         if options.mountpoint or options.on_demand:
             self.listeners.append(_listen(path_prefix(options.mountpoint or options.device)))
 
-    def refusal(self) -> bytes:
+    def refuse(self) -> bytes:
         device = self._options.device
         return _failure(InUseError(f"{device} has {MOST_CONNECTIONS} connections already"))
 
