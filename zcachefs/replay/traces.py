@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from zcachefs.replay.layout import Layout, detect_layout
+from zcachefs.replay.lines import head_lines, line_blocks, wide_encoding
 from zcachefs.replay.requests import GET, Batches, Request, TraceError, Workload
 from zcachefs.replay.rows import RowReader
-from zcachefs.replay.source import Source, head_lines, line_blocks, wide_encoding
+from zcachefs.replay.source import Source
 from zcachefs.text.units import format_size
 
 _ORACLE_RECORD = struct.Struct("<I8sIq")  # time, object id, size, number of the next access

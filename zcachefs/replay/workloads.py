@@ -6,8 +6,9 @@ from pathlib import Path
 
 from zcachefs.replay import generated
 from zcachefs.replay.cachebench import cachebench
+from zcachefs.replay.lines import head_lines
 from zcachefs.replay.requests import TraceError, Workload
-from zcachefs.replay.source import Source, head_lines
+from zcachefs.replay.source import Source
 from zcachefs.replay.traces import naming, read_trace
 
 _GENERATORS = {"zipf": generated.zipf, "unique": generated.unique}
