@@ -1,22 +1,17 @@
 """`memoize`: each function's pickled results, in a directory of its own."""
 
 import functools
-import hashlib
 import inspect
-import io
 import logging
-import os
-import pickle
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from types import CodeType
 from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast, overload
 
+from zcachefs.api.digests import can_digest, digest, name_of, variant_of
 from zcachefs.api.directory import TTL, Directory
 from zcachefs.api.pickles import MISS, dumped, loaded
-from zcachefs.errors import DeviceError, UsageError
+from zcachefs.errors import DeviceError
 from zcachefs.limits import MAX_NAME_BYTES
 
 Parameters = ParamSpec("Parameters")
@@ -26,8 +21,6 @@ log = logging.getLogger("zcachefs")
 
 FOLDER = ".memoized"
 """Out of the root directory, which memcached's clients can write to."""
-_PROTOCOL = 4
-_MAIN = "__main__", "__mp_main__"
 
 
 class Memoized(Protocol[Parameters, Result]):
@@ -53,7 +46,7 @@ class Decorator:
     def __call__(self, function: Callable[Parameters, Result]) -> Memoized[Parameters, Result]:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError("a generator cannot be memoized; have the function return a list")
-        name = _name_of(function) if self.name is None else self.name
+        name = name_of(function) if self.name is None else self.name
         results = _Results(self.directory.directory(f"{FOLDER}/{_file_name(name)}"), function, name)
 
         def plain(*args: Any, **kwargs: Any) -> Any:
@@ -85,7 +78,7 @@ class _Results:
         self._name = name
         owner = getattr(function, "__self__", None)
         self._owner = None if inspect.ismodule(owner) else owner
-        self._variant = _digest(_variant_of(function))
+        self._variant = digest(variant_of(function))
         self._has_warned = False
         try:
             self._signature: inspect.Signature | None = inspect.signature(
@@ -95,7 +88,7 @@ class _Results:
             self._signature = None
         parameters = self._signature.parameters.values() if self._signature else ()
         self._left_out = {
-            each.name: MISS if _can_digest(each.default) else each.default for each in parameters
+            each.name: MISS if can_digest(each.default) else each.default for each in parameters
         }
 
     def key(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
@@ -109,7 +102,7 @@ class _Results:
                 for name, value in bound.arguments.items()
             ]
         try:
-            return _digest((self._variant, self._owner, arguments)).hex()
+            return digest((self._variant, self._owner, arguments)).hex()
         except Exception as error:
             raise TypeError(f"the arguments of {self._name} cannot be pickled: {error}") from None
 
@@ -130,91 +123,11 @@ class _Results:
                 log.warning("a result of %s was not kept: %s", self._name, error)
 
 
-class _Canonical(pickle.Pickler):
-    """Its output depends on neither the seed of hashes, nor on which objects are identical."""
-
-    def persistent_id(self, value: Any) -> object:
-        if isinstance(value, set | frozenset):
-            return _digest(type(value)), *sorted(map(_digest, value))
-        if type(value) is dict:
-            return b"dict", *sorted(map(_digest, value.items()))
-        is_named = isinstance(value, type) or inspect.isfunction(value)
-        if is_named and value.__module__ in _MAIN and "<" not in value.__qualname__:
-            return _name_of(value)
-        return None
-
-
-def _digest(value: object) -> bytes:
-    pickler = _Canonical(output := io.BytesIO(), _PROTOCOL)
-    pickler.fast = True
-    pickler.dump(value)
-    return hashlib.blake2b(output.getbuffer(), digest_size=16).digest()
-
-
-def _can_digest(value: object) -> bool:
-    with suppress(Exception):
-        return bool(_digest(value))
-    return False
-
-
-def _name_of(function: Any) -> str:
-    """A script is called what importing it would call it."""
-    if not hasattr(function, "__qualname__"):
-        raise UsageError(f"{function!r} has no name; give memoize one, as name=")
-    module = getattr(function, "__module__", None)
-    if module in _MAIN:
-        main = sys.modules.get(module)
-        spec, path = getattr(main, "__spec__", None), getattr(main, "__file__", _MAIN[0])
-        module = spec.name if spec else os.path.splitext(os.path.basename(path))[0]
-    return f"{module}.{function.__qualname__}"
-
-
 def _file_name(name: str) -> str:
     encoded = name.encode(errors="backslashreplace")
     if name.isprintable() and name.strip(".") and "/" not in name and len(encoded) < MAX_NAME_BYTES:
         return name
-    return _digest(encoded).hex()
-
-
-def _variant_of(function: Any, callers: tuple[object, ...] = ()) -> object:
-    """Tells apart functions of one name: by their script, a lambda's code, and what they hold."""
-    if function in callers:
-        return None
-    if isinstance(function, functools.partial):
-        return function.args, function.keywords, _variant_of(function.func)
-    held = [getattr(function, "__wrapped__", None), *(getattr(function, "__defaults__", ()) or ())]
-    held += (getattr(function, "__kwdefaults__", None) or {}).values()
-    for cell in getattr(function, "__closure__", None) or ():
-        with suppress(ValueError):  # It is yet to be set.
-            held.append(cell.cell_contents)
-    marks = [_mark_of(each, (*callers, function)) for each in held]
-    is_lambda = getattr(function, "__name__", "") == "<lambda>"
-    return _script_of(function), is_lambda and _outline(function.__code__), marks
-
-
-def _mark_of(value: object, callers: tuple[object, ...]) -> object:
-    """None for what may change, such as a list, a connection or the cache itself."""
-    if inspect.isfunction(value):
-        return _name_of(value), _variant_of(value, callers)
-    if isinstance(value, type) or inspect.isroutine(value):
-        return getattr(value, "__qualname__", None)
-    if isinstance(value, tuple):
-        return [_mark_of(each, callers) for each in value]
-    if type(value).__hash__ not in (None, object.__hash__):
-        with suppress(Exception):
-            return _digest(value)
-    return None
-
-
-def _script_of(function: Any) -> str | None:
-    module = getattr(function, "__module__", None)
-    path = getattr(sys.modules.get(module), "__file__", None) if module in _MAIN else None
-    return path and os.path.realpath(path)
-
-
-def _outline(code: CodeType) -> object:
-    constants = [_outline(each) if isinstance(each, CodeType) else each for each in code.co_consts]
-    return code.co_code, code.co_names, constants
+    return digest(encoded).hex()
 
 
 async def _off_the_loop(function: Callable[..., Any], *arguments: object) -> Any:
