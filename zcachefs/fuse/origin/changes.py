@@ -104,7 +104,7 @@ class Changes:
                 if other := nodes.named(*to):
                     nodes.unname(other)
                 nodes.rename(node, *to)
-                self._entries.save_soon(node)  # A directory's token goes with it.
+                self._entries.saver.save_soon(node)  # A directory's token goes with it.
 
     # Files
 

@@ -2,34 +2,30 @@
 
 import stat
 
-import trio
-
 from zcachefs.fuse.origin.ledger import UNCHECKED, Check, Ledger
 from zcachefs.fuse.origin.listings import Listings
 from zcachefs.fuse.origin.nodes import Node, Nodes
 from zcachefs.fuse.origin.reach import Need, Reach
 from zcachefs.fuse.origin.records import XATTRS, Bytes, Record, Records, key_of
+from zcachefs.fuse.origin.saver import Saver
 from zcachefs.fuse.origin.status import MADE_UP, STATUS_BYTES, Status
 
-_SAVE_SECONDS = 0.2
 _MOST_RECENT = 32
 
 
 class Entries:
-    """Only `look_up`, `read_link` and the saving take a claim; the rest need one."""
+    """Only `look_up` and `read_link` take a claim; the callers of the rest must hold one."""
 
     def __init__(self, reach: Reach, records: Records, ledger: Ledger, listings: Listings) -> None:
         self._reach = reach
         self._records = records
         self._ledger = ledger
         self._listings = listings
+        self.saver = Saver(reach, records)
         self.nodes = Nodes(reach.tree.first_status)
         self.nodes.root.check = ledger.now()
         self.recent: dict[int, Bytes] = {}
         """Small files' contents by tag, from a lookup to the open that follows it."""
-        self._unsaved: dict[Node, None] = {}
-        self._due: dict[Node, None] = {}
-        self._has_unsaved = trio.Event()
 
     def seconds_left(self, node: Node) -> float:
         return self._ledger.seconds_left(node.check, node.was_linked)
@@ -57,7 +53,7 @@ class Entries:
             target = await self._reach.ask(self._reach.tree.read_link, node.place(), pid=pid)
             if node.body != target:
                 node.body = target
-                self.save_soon(node)
+                self.saver.save_soon(node)
         return target
 
     async def check(self, node: Node, pid: int = 0, afresh: bool = False) -> None:
@@ -114,7 +110,7 @@ class Entries:
         if node.kind == stat.S_IFLNK and (not is_same or self._ledger.revalidate_seconds):
             node.body = b""
         if not (is_same and was_checked) or self._ledger.revalidate_seconds:
-            self.save_soon(node)
+            self.saver.save_soon(node)
         if node.tag and (not is_same or node.is_tentative):
             await self.discard(node, old.size_bytes)
 
@@ -131,44 +127,6 @@ class Entries:
         if node.is_directory:
             await self._listings.forget(node)
         await self._remove(node.key, node.status.size_bytes if tag else 0)
-
-    def save_soon(self, node: Node) -> None:
-        """Not at once, since an open mostly follows, and stores the record with the contents."""
-        self._unsaved[node] = None
-        self._has_unsaved.set()
-
-    def note_saved(self, node: Node) -> None:
-        self._unsaved.pop(node, None)
-        self._due.pop(node, None)
-
-    async def keep_saving(self) -> None:
-        while True:
-            if not (self._unsaved or self._due):
-                self._has_unsaved = trio.Event()
-                await self._has_unsaved.wait()
-            await trio.sleep(_SAVE_SECONDS)
-            await self._save_due()
-
-    async def save_all(self) -> None:
-        await self._save_due()
-        await self._save_due()
-
-    async def _save_due(self) -> None:
-        while self._due:
-            node, _ = self._due.popitem()
-            if not node.is_named or node.is_being_written:
-                continue
-            if not self._reach.is_free(need := Need(node, is_sole=True)):
-                self._unsaved[node] = None
-                continue
-            async with self._reach.holding(need):
-                if node.tag:
-                    await self._records.stamp(node.key, node.check, node.tag)
-                elif node.check != UNCHECKED or node.is_directory:
-                    await self._records.put(node.key, node.record(node.check))
-            if len(self._due) % 64 == 0:
-                await trio.lowlevel.checkpoint()
-        self._due, self._unsaved = self._unsaved, {}
 
     async def _is_as_known(self, directory: Node, pid: int) -> bool:
         """Stores nothing, so it needs no claim, and does not wait for a change in there."""

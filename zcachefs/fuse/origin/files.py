@@ -208,7 +208,7 @@ class Files:
         self._copies.count_fetched(len(opening.contents), 1)
         if self._ledger.revalidate_seconds or not is_tentative:
             node.tag, node.is_tentative = node.tag or self._new_tag(node), is_tentative
-            self._entries.note_saved(node)
+            self._entries.saver.note_saved(node)
             await self._records.put(node.key, node.record(check, opening.contents))
 
     async def _keep_large(self, node: Node, unsettled_ns: int) -> None:
@@ -223,7 +223,7 @@ class Files:
             await self._keep_head(node)
 
     async def _keep_head(self, node: Node) -> None:
-        self._entries.note_saved(node)
+        self._entries.saver.note_saved(node)
         await self._records.put(node.key, node.record(node.check), indexed=True)
 
     async def _outdate(self, node: Node, tag: int) -> None:

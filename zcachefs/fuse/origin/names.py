@@ -56,7 +56,7 @@ class NameOperations(Filesystem):
     async def attend(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as nursery:
             self._reach.calls.start(nursery)
-            nursery.start_soon(self._entries.keep_saving)
+            nursery.start_soon(self._entries.saver.keep_saving)
             nursery.start_soon(self._ledger.settle_when_quiet, self._flush_origin)
             task_status.started()
 
@@ -65,7 +65,7 @@ class NameOperations(Filesystem):
         self._changes.refusal = self._changes.refusal or errno.EIO
         while self._ledger.under_way and self.waited_seconds < HUNG_SECONDS:
             await trio.sleep(0.01)
-        await self._entries.save_all()
+        await self._entries.saver.save_all()
         with trio.move_on_after(_LAST_FLUSH_SECONDS * (self.waited_seconds < HUNG_SECONDS)):
             await self._ledger.settle(self._flush_origin)
         self._reach.calls.give_up()
