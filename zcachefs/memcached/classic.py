@@ -2,10 +2,11 @@
 
 from zcachefs.cache.attributes import meta_of_client_flags
 from zcachefs.cache.keyspace import Item
-from zcachefs.memcached.items import ClientError, Items, Outcome, signed, unsigned
+from zcachefs.memcached.items import BAD_LINE, ClientError, Items, Outcome, signed, unsigned
 
-NOT_FOUND = b"NOT_FOUND\r\n"
 BAD_EXPIRY = b"invalid exptime argument"
+
+_NOT_FOUND = Outcome.NOT_FOUND.classic_reply
 
 
 def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
@@ -14,21 +15,22 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     meta, expires_ms = meta_of_client_flags(unsigned(flags, 32)), items.expiry(signed(seconds))
     token = unsigned(words[5], 64) if mode == b"cas" else None
     mode = b"set" if mode == b"cas" else mode
-    return items.store(mode, key, Item(data, expires_ms, meta), token)[0].value[0]
+    outcome, _ = items.store(mode, key, Item(data, expires_ms, meta), token)
+    return outcome.classic_reply
 
 
 def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     delta = unsigned(words[2], 64, b"invalid numeric delta argument")
     _, item = items.count(words[0].decode(), words[1], delta)
-    return item.value + b"\r\n" if item else NOT_FOUND
+    return item.value + b"\r\n" if item else _NOT_FOUND
 
 
 def touch(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     head = items.renew(words[1], signed(words[2], BAD_EXPIRY), fetches=False)
-    return b"TOUCHED\r\n" if head else NOT_FOUND
+    return b"TOUCHED\r\n" if head else _NOT_FOUND
 
 
 def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     if words[2:] not in ([], [b"0"], [b"noreply"], [b"0", b"noreply"]):
-        raise ClientError(b"bad command line format.  Usage: delete <key> [noreply]")
-    return b"DELETED\r\n" if items.remove(words[1]) is Outcome.DONE else NOT_FOUND
+        raise ClientError(BAD_LINE + b".  Usage: delete <key> [noreply]")
+    return b"DELETED\r\n" if items.remove(words[1]) is Outcome.DONE else _NOT_FOUND

@@ -9,7 +9,7 @@ from urllib.parse import quote_from_bytes
 
 from zcachefs.cache.attributes import Entry
 from zcachefs.cache.namespace import END_OF_LISTING
-from zcachefs.memcached.figures import CLASS
+from zcachefs.memcached.figures import SLAB_CLASS
 from zcachefs.memcached.items import ClientError, Items, unsigned
 from zcachefs.memcached.meta import key_of
 
@@ -27,17 +27,17 @@ def debug(items: Items, words: list[bytes], data: bytes | None) -> bytes:
 
 
 def metadump(items: Items, words: list[bytes]) -> "Dump | bytes":
-    classes = [b"%d" % CLASS] if words[2] in (b"all", b"hash") else words[2].split(b",")
+    classes = [b"%d" % SLAB_CLASS] if words[2] in (b"all", b"hash") else words[2].split(b",")
     if not all(each.isdigit() and 0 < int(each) < 256 for each in classes):
         return b"BADCLASS invalid class id\r\n"
-    return Dump(items, math.inf if CLASS in map(int, classes) else 0, is_meta=True)
+    return Dump(items, math.inf if SLAB_CLASS in map(int, classes) else 0, is_meta=True)
 
 
 def cachedump(items: Items, words: list[bytes]) -> "Dump":
     if len(words) < 4:
         raise ClientError(b"bad command line")
     number, most_keys = unsigned(words[2], 32), unsigned(words[3], 32) or math.inf
-    return Dump(items, most_keys if number == CLASS else 0, is_meta=False)
+    return Dump(items, most_keys if number == SLAB_CLASS else 0, is_meta=False)
 
 
 class Dump:
@@ -77,4 +77,4 @@ class Dump:
 def _facts(key: bytes, entry: Entry, expires: int, last_access: int) -> bytes:
     token, size_bytes = entry.attributes.token or entry.version, len(key) + entry.size_bytes
     form = b"exp=%d la=%d cas=%d fetch=no cls=%d size=%d"
-    return form % (expires, last_access, token, CLASS, size_bytes)
+    return form % (expires, last_access, token, SLAB_CLASS, size_bytes)

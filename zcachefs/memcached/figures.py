@@ -14,7 +14,7 @@ from zcachefs.text.units import MIB
 VERSION = f"1.6.18+zcachefs-{__version__}"
 """Clients choose their dialect by the number at its start."""
 MOST_CONNECTIONS = 1024
-CLASS = 1
+SLAB_CLASS = 1
 
 Group = Mapping[str, object]
 
@@ -105,7 +105,7 @@ class Figures:
             "outofmemory": general["store_no_memory"],
             "reclaimed": general["reclaimed"],
         }
-        return {f"items:{CLASS}:{name}": value for name, value in fields.items()}
+        return {f"items:{SLAB_CLASS}:{name}": value for name, value in fields.items()}
 
     def _of_sizes(self, cache: dict[str, Any]) -> Group:
         return {"sizes_status": "disabled"}
@@ -115,18 +115,17 @@ class Figures:
         objects, pages = cache["objects"], max(-(-cache["live_bytes"] // MIB), 1)
         chunk_bytes = max(cache["live_bytes"] // max(objects, 1), 1)
         is_full = cache["departed"]["evicted"] or cache["departed"]["dropped"]
-        free_chunks = (
-            0 if is_full else (cache["capacity_bytes"] - cache["live_bytes"]) // chunk_bytes
-        )
+        free_bytes = 0 if is_full else max(cache["capacity_bytes"] - cache["live_bytes"], 0)
+        free_chunks = free_bytes // chunk_bytes
         fields = {
             "chunk_size": chunk_bytes,
             "chunks_per_page": max(MIB // chunk_bytes, 1),
             "total_pages": pages,
-            "total_chunks": objects + max(free_chunks, 0),
+            "total_chunks": objects + free_chunks,
             "used_chunks": objects,
-            "free_chunks": max(free_chunks, 0),
+            "free_chunks": free_chunks,
             "free_chunks_end": 0,
             **{name: self._items.tally[name] for name in _OF_A_SLAB},
         }
         totals = {"active_slabs": 1, "total_malloced": pages * MIB}
-        return {f"{CLASS}:{name}": value for name, value in fields.items()} | totals
+        return {f"{SLAB_CLASS}:{name}": value for name, value in fields.items()} | totals

@@ -11,9 +11,12 @@ from zcachefs.limits import MAX_TTL_MS
 
 MOST_VALUE_BYTES = 1 << 20
 STALE, TOKEN_SENT = 1, 2
+"""An item's `state`, for the meta commands: it was invalidated; a client was told to refill it."""
+BAD_LINE = b"bad command line format"
 
 _MOST_RELATIVE_SECONDS = 30 * 86400
 _EXPIRED_MS = 1
+_TOO_LARGE = "object too large for cache"
 _TALLIED = (
     *("cmd_set", "cmd_flush", "flushed_items", "cas_badval", "store_too_large", "store_no_memory"),
     *("total_connections", "rejected_connections", "bytes_read", "bytes_written"),
@@ -30,19 +33,25 @@ class ClientError(Exception):
 
 
 class Outcome(Enum):
+    """The binary protocol's `Status` has members of the same names."""
+
     DONE = b"STORED\r\n", b"HD"
     NOT_STORED = b"NOT_STORED\r\n", b"NS"
     EXISTS = b"EXISTS\r\n", b"EX"
     NOT_FOUND = b"NOT_FOUND\r\n", b"NF"
 
+    def __init__(self, classic_reply: bytes, meta_code: bytes) -> None:
+        self.classic_reply = classic_reply
+        self.meta_code = meta_code
 
-def unsigned(word: bytes, bits: int, complaint: bytes = b"bad command line format") -> int:
+
+def unsigned(word: bytes, bits: int, complaint: bytes = BAD_LINE) -> int:
     if (number := decimal(word, bits)) is None:
         raise ClientError(complaint)
     return number
 
 
-def signed(word: bytes, complaint: bytes = b"bad command line format") -> int:
+def signed(word: bytes, complaint: bytes = BAD_LINE) -> int:
     return -unsigned(word[1:], 63, complaint) if word[:1] == b"-" else unsigned(word, 63, complaint)
 
 
@@ -72,12 +81,12 @@ class Items(Keyspace):
     def read(self, key: bytes) -> Item | None:
         record = self.cache.peek(self.folder, key, self.most_value_bytes)
         if record and not is_whole(record):
-            raise TooLargeError("object too large for cache")
+            raise TooLargeError(_TOO_LARGE)
         return Item.of(record) if record else None
 
     def write(self, key: bytes, item: Item) -> Item:
         if len(item.value) > self.most_value_bytes:
-            raise TooLargeError("object too large for cache")
+            raise TooLargeError(_TOO_LARGE)
         return super().write(key, item)
 
     def store(

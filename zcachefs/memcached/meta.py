@@ -6,6 +6,7 @@ import binascii
 from zcachefs.cache.attributes import meta_of_client_flags
 from zcachefs.cache.keyspace import Item
 from zcachefs.memcached.items import (
+    BAD_LINE,
     STALE,
     TOKEN_SENT,
     ClientError,
@@ -29,7 +30,7 @@ class Request:
         self._given_key = self.key = key
         self.flags = {chr(word[0]): word[1:] for word in words}
         if len(key) > MOST_KEY_BYTES:
-            raise ClientError(b"bad command line format")
+            raise ClientError(BAD_LINE)
         if len(self.flags) < len(words):
             raise ClientError(b"duplicate flag")
         if any(word[0] not in _KNOWN_FLAGS for word in words):
@@ -101,7 +102,7 @@ def get(items: Items, words: list[bytes], data: bytes | None) -> bytes:
 
 def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     if data is None:
-        raise ClientError(b"bad command line format")
+        raise ClientError(BAD_LINE)
     request = Request(items, words[1], words[3:])
     mode = _STORE_MODES.get(request.flags.get("M", b"S").upper())
     if mode is None:
@@ -112,7 +113,7 @@ def store(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     outcome, token = items.store(mode, request.key, item, wanted, "I" in request.flags)
     if outcome is Outcome.DONE and "q" in request.flags:
         return b""
-    return request.reply(outcome.value[1], item._replace(token=token), "c")
+    return request.reply(outcome.meta_code, item._replace(token=token), "c")
 
 
 def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
@@ -122,7 +123,7 @@ def delete(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     else:
         outcome = items.remove(request.key, request.numbers.get("C"))
     is_quiet = outcome is Outcome.DONE and "q" in request.flags
-    return b"" if is_quiet else request.reply(outcome.value[1])
+    return b"" if is_quiet else request.reply(outcome.meta_code)
 
 
 def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
@@ -136,7 +137,7 @@ def arithmetic(items: Items, words: list[bytes], data: bytes | None) -> bytes:
         verb, request.key, numbers.get("D", 1), numbers.get("C"), first, expires_ms
     )
     if item is None:
-        return request.reply(outcome.value[1])
+        return request.reply(outcome.meta_code)
     is_quiet = outcome is Outcome.DONE and "q" in request.flags
     return b"" if is_quiet else request.reply(b"HD", item, "ctv")
 

@@ -9,7 +9,7 @@ from zcachefs.memcached import classic, dumps, meta
 from zcachefs.memcached.conversation import Backend, Conversation
 from zcachefs.memcached.figures import VERSION
 from zcachefs.memcached.flows import Flow, size_of
-from zcachefs.memcached.items import ClientError, Items, signed, unsigned
+from zcachefs.memcached.items import BAD_LINE, ClientError, Items, signed, unsigned
 from zcachefs.memcached.parser import (
     BAD_FORMAT,
     HTTP,
@@ -81,7 +81,7 @@ class Text(Conversation[_Line]):
         """The next key of one that is not plain."""
         first = RETRIEVALS[words[0]]
         if not self._plain.answered and max(map(len, words)) > MOST_KEY_BYTES:
-            raise ClientError(b"bad command line format")
+            raise ClientError(BAD_LINE)
         seconds = signed(words[1], classic.BAD_EXPIRY) if first > 1 else 0
         if first + self._plain.answered == len(words):
             self._finish(end)
