@@ -21,11 +21,12 @@ from zcachefs.fuse.origin.nodes import Node
 from zcachefs.fuse.origin.reach import Need, Reach
 from zcachefs.fuse.origin.records import XATTRS, Records, key_of
 from zcachefs.fuse.origin.status import Status
-from zcachefs.fuse.origin.tree import Opening
+from zcachefs.fuse.origin.tree import Opening, Place
 from zcachefs.fuse.privileges import Writer
 
 Result = TypeVar("Result")
 Name = tuple[Node, bytes]
+"""A directory, and a name in it."""
 
 
 class Changes:
@@ -49,7 +50,7 @@ class Changes:
     ) -> tuple[Node, Opening]:
         parent = name[0]
         async with self._changing(names=[name]):
-            place = *parent.place(), name[1]
+            place = _place_of(name)
             opening = await self._edit([parent], self._edits.create, place, writer, flags, mode)
             await self._vacate(name)
             return self._entries.enter(*name, opening.status), opening
@@ -57,7 +58,7 @@ class Changes:
     async def make(self, name: Name, writer: Writer, mode: int, rdev: int, target: bytes) -> Node:
         parent = name[0]
         async with self._changing(names=[name]):
-            check, place = self._ledger.now(), (*parent.place(), name[1])
+            check, place = self._ledger.now(), _place_of(name)
             status = await self._edit([parent], self._edits.make, place, writer, mode, rdev, target)
             await self._vacate(name)
             node = await self._entries.take_in(*name, status, check)
@@ -67,7 +68,7 @@ class Changes:
     async def link(self, node: Node, name: Name, writer: Writer) -> Node:
         parent = name[0]
         async with self._changing(node, names=[name]):
-            place = *parent.place(), name[1]
+            place = _place_of(name)
             status = await self._edit(
                 [parent], self._edits.link, node.target(), node.kind, place, writer
             )
@@ -81,7 +82,7 @@ class Changes:
     async def remove(self, name: Name, writer: Writer, is_directory: bool) -> None:
         parent = name[0]
         async with self._changing(names=[name], unnames=True):
-            place = *parent.place(), name[1]
+            place = _place_of(name)
             await self._edit([parent], self._edits.remove, place, writer, is_directory)
             await self._vacate(name)
 
@@ -92,7 +93,7 @@ class Changes:
             moves += [(nodes.named(*new), old)] if flags & pyfuse3.RENAME_EXCHANGE else []
             if any(node and node.is_directory for node, _ in moves):
                 await self._ledger.end_generation()
-            places = (*old[0].place(), old[1]), (*new[0].place(), new[1])
+            places = _place_of(old), _place_of(new)
             await self._edit([*{old[0], new[0]}], self._edits.rename, *places, writer, flags)
             moved = [(node, to) for node, to in moves if node and node.is_named]
             replaced = None if len(moves) > 1 else nodes.named(*new)
@@ -254,3 +255,7 @@ class Changes:
             handle.is_writing = True
             handle.opened.writers += 1
         handle.opened.contents, handle.node.check, handle.node.pages = None, UNCHECKED, 0
+
+
+def _place_of(name: Name) -> Place:
+    return *name[0].place(), name[1]

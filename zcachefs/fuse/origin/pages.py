@@ -15,7 +15,7 @@ import mmh3
 
 from zcachefs.fuse.origin.status import MADE_UP
 
-FIRST_POSITION = 4
+_FIRST_POSITION = 4
 """Those below are for "." and ".."."""
 _NAMES_A_PAGE = 512
 _ROW = struct.Struct("<QQBH")
@@ -49,7 +49,7 @@ class Page:
 
 
 def position_of(name: bytes) -> int:
-    return max(mmh3.hash64(name, signed=False)[0] >> 2, FIRST_POSITION)
+    return max(mmh3.hash64(name, signed=False)[0] >> 2, _FIRST_POSITION)
 
 
 def paginate(entries: Iterable[tuple[bytes, int, int]]) -> Pages:
