@@ -15,6 +15,7 @@ SAMPLE_RAM_SHARE = {"filter": 1 / 7}
 
 _DAY_SECONDS = 86400
 _RATED_YEARS = 5
+_HIT_RATIO_TOLERANCE = 0.05
 
 
 class Density(NamedTuple):
@@ -89,8 +90,8 @@ def plan(model: Model, sample: Figures) -> Plan:
     return Plan(sample.policy, *figures, daily_bytes / capacity, purchases)
 
 
-def recommend(plans: list[Plan], tolerance: float = 0.05) -> Plan:
+def recommend(plans: list[Plan]) -> Plan:
     """The cheapest of those whose hit ratio is near the best."""
     best = max(each.hit_ratio for each in plans)
-    eligible = (each for each in plans if each.hit_ratio >= best - tolerance)
+    eligible = (each for each in plans if each.hit_ratio >= best - _HIT_RATIO_TOLERANCE)
     return min(eligible, key=lambda each: each.purchases[each.cheapest].cost)
