@@ -140,7 +140,7 @@ class _Transmission:
                 if not code:
                     await self._export.write(offset, payload, request.is_scan)
             except OSError as error:
-                code = _code_of(error, request)
+                code = _report(error, request)
             del payload
         return last, code
 
@@ -169,7 +169,7 @@ class _Transmission:
                 code = await self._perform(request, offset, payload)
                 await self._wire.send(reply_head(request, code, self._structured))
         except OSError as error:
-            await self._wire.send(reply_head(request, _code_of(error, request), self._structured))
+            await self._wire.send(reply_head(request, _report(error, request), self._structured))
         self._task_count -= 1
         self._window.give(weight)
 
@@ -194,7 +194,7 @@ class _Transmission:
                 for offset, length in pieces:
                     await wire.send_more(await read(offset, length, request.is_scan))
             except OSError as error:  # The reply has claimed success, and cannot take that back.
-                _code_of(error, request)
+                _report(error, request)
                 raise trio.BrokenResourceError from error
 
     async def _perform(self, request: Request, offset: int, payload: bytes) -> int:
@@ -226,7 +226,7 @@ def _pieces(request: Request) -> Iterator[tuple[int, int]]:
     yield offset, end - offset
 
 
-def _code_of(error: OSError, request: Request) -> int:
-    """It is logged too."""
+def _report(error: OSError, request: Request) -> int:
+    """Logs it, and returns the protocol's number for it."""
     _warnings.warn("origin", f"an NBD request at offset {request.offset} failed: {error}")
     return _ERRORS.get(error.errno or 0, errno.EIO)

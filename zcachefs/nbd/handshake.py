@@ -16,6 +16,7 @@ _REPLY_MAGIC = 0x3E889045565A9
 _FIXED_NEWSTYLE, _NO_ZEROES = 1, 2
 _INFO_EXPORT, _INFO_BLOCK_SIZE = 0, 3
 _MOST_OPTION_BYTES = 1 << 16
+_PADDING_BYTES = 124
 _ALLOCATION = b"base:allocation"
 
 
@@ -40,7 +41,9 @@ class Reply(IntEnum):
     TOO_BIG = 1 << 31 | 9
 
 
-class Can(IntFlag):
+class Flag(IntFlag):
+    """The transmission flags: what the export can do."""
+
     HAS_FLAGS = 1 << 0
     READ_ONLY = 1 << 1
     FLUSH = 1 << 2
@@ -78,7 +81,8 @@ async def negotiate(wire: Wire, export: Export) -> Terms:
             continue
         data = await wire.take(length)
         if option == Option.EXPORT_NAME:
-            wire.unsent += _described(export, structured) + bytes(124 * (client_flags < _NO_ZEROES))
+            padding = b"" if client_flags & _NO_ZEROES else bytes(_PADDING_BYTES)
+            wire.unsent += _described(export, structured) + padding
             return Terms(structured, has_status)
         if option not in set(Option):
             reply(Reply.UNSUPPORTED)
@@ -132,7 +136,8 @@ def _queries(data: bytes) -> list[bytes] | None:
 
 
 def _described(export: Export, structured: bool) -> bytes:
-    can = Can.HAS_FLAGS | Can.FLUSH | Can.MULTI_CONN | Can.CACHE | Can.DONT_FRAGMENT * structured
-    changes = Can.FUA | Can.TRIM | Can.WRITE_ZEROES | Can.FAST_ZERO
-    can |= Can.READ_ONLY if export.read_only else changes
-    return struct.pack(">QH", export.size_bytes, can)
+    flags = Flag.HAS_FLAGS | Flag.FLUSH | Flag.MULTI_CONN | Flag.CACHE
+    flags |= Flag.DONT_FRAGMENT * structured
+    changes = Flag.FUA | Flag.TRIM | Flag.WRITE_ZEROES | Flag.FAST_ZERO
+    flags |= Flag.READ_ONLY if export.read_only else changes
+    return struct.pack(">QH", export.size_bytes, flags)
