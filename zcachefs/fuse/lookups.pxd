@@ -3,7 +3,7 @@
 cimport cython
 
 from zcachefs.cache.attributes cimport Entry
-from zcachefs.fuse.handles cimport Holder
+from zcachefs.fuse.holder cimport Holder
 from zcachefs.fuse.inodes cimport Inode, Inodes
 from zcachefs.fuse.kernel cimport KernelCache
 

@@ -10,7 +10,7 @@ from zcachefs.cache.directories import Folder
 from zcachefs.cache.files import OpenFile
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
-from zcachefs.fuse.handles import Holder
+from zcachefs.fuse.holder import Holder
 from zcachefs.fuse.inodes import Inode, Inodes, number_of
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.misses import Misses

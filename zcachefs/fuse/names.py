@@ -16,7 +16,7 @@ from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
 from zcachefs.concurrency.offload import call
 from zcachefs.fuse.filesystem import Filesystem
 from zcachefs.fuse.guard import guarded
-from zcachefs.fuse.handles import Holder
+from zcachefs.fuse.holder import Holder
 from zcachefs.fuse.inodes import Inode, Inodes
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.listings import Listing

@@ -1,4 +1,4 @@
-# Types for compiling handles.py, which lies on the path of every open.
+# Types for compiling holder.py, which lies on the path of every open.
 
 from zcachefs.cache.files cimport OpenFile
 from zcachefs.fuse.inodes cimport Inode, Inodes
