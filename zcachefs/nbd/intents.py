@@ -27,7 +27,7 @@ _MOST_DOUBTED_BYTES = 1 << 30
 
 
 class Intents:
-    """Its coroutines and `covers` are for the event loop. The other methods wait for a device."""
+    """Its coroutines and `try_writing` are for the event loop. The rest wait for a device."""
 
     def __init__(self, copies: Copies, origin: Origin) -> None:
         self._copies = copies
@@ -66,8 +66,8 @@ class Intents:
         self._flush()
         self._save(self.noted if is_doubting else Ranges(_MOST_NOTED), 0)
 
-    def covers(self, offset: int, length: int) -> bool:
-        """Whether that may be written at once, as it is then taken to be."""
+    def try_writing(self, offset: int, length: int) -> bool:
+        """As `writing`, for a write that is made at once. False if it would have to wait."""
         if not self._is_covered(offset, length):
             return False
         self._recent.add(offset, length)

@@ -62,7 +62,7 @@ class Writes:
             return False
         if claims.held and not claims.is_free(Access(blocks_of(offset, length), True)):
             return False
-        if not self._intents.covers(offset, length):
+        if not self._intents.try_writing(offset, length):
             return False
         before = blocking.ban(blocking.NO_WAITING)
         try:
