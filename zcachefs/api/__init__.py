@@ -1,5 +1,5 @@
 """The Python interface.
 
-A `Directory` checks the arguments, and its `Backend` does the work: in this process, or through the
-service that several share. Only the first loads the engine.
+A `Directory` checks the arguments, and its `Backend` does the work: `Local` in this process, or
+`Remote` through a `Link` to the service that several share. Only `Local` imports the engine.
 """

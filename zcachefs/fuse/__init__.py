@@ -12,5 +12,14 @@ A file that is open, or has another link, does go on answering. So when another 
 trusted name it is *withdrawn* from the kernel, and that front waits for this before it replies.
 So is a name that was missed again and again, which the kernel is left to answer for.
 
+| modules | job |
+| --- | --- |
+| `names`, `metadata`, `operations` | the FUSE handlers, each class built on the one before |
+| `lookups`, `misses`, `listings`, `ttl` | finding and listing names, and the TTL as an attribute |
+| `inodes`, `holder` | the files that the kernel knows, and keeping them open |
+| `kernel`, `withdrawals` | what the kernel may believe, and taking that back |
+| `session`, `filesystem`, `guard`, `privileges`, `setattr`, `replies` | for both mounts |
+| `shortcuts`, `scheduling`, `greeting`, `unflushed` | speed that pyfuse3 does not offer |
+
 The package `origin` is the same mount with another source of names: a slow directory.
 """

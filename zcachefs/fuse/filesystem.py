@@ -19,7 +19,7 @@ _KERNEL = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 class Filesystem(pyfuse3.Operations):
     supports_dot_lookup = False
     most_requests = 32
-    """That are being answered at a time."""
+    """The most that are being answered at a time."""
     most_background = 0
     """Of those, the ones that no thread waits for, such as reads ahead. 0 is the kernel's 12."""
 
@@ -34,13 +34,14 @@ class Filesystem(pyfuse3.Operations):
         raise NotImplementedError
 
     async def wind_down(self) -> None:
-        """Requests are still answered meanwhile."""
+        """Before the mount ends. Requests are still answered meanwhile."""
         raise NotImplementedError
 
 
 def writes_directly(flags: int) -> bool:
-    """Which saves a copy and a round trip a write. Before 6.6 it left readers' pages stale.
+    """Whether an open with those flags is to write past the page cache.
 
+    That saves a copy and a round trip a write, but before Linux 6.6 it left readers' pages stale.
     The kernel sends no fsync after such a write, whatever the flags ask for.
     """
     return flags & (os.O_ACCMODE | os.O_DSYNC) == os.O_WRONLY and _KERNEL >= (6, 6)

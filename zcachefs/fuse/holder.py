@@ -17,14 +17,15 @@ from zcachefs.fuse.inodes import FIRST_FILE, UNSETTLED_SECONDS, Inode, Inodes, n
 
 _MOST_LEASES = 256
 _LEASED_SHARE = 1 / 2
-"""Of the largest value: the most that they pin together."""
+"""The most that all leases pin together, as a share of the largest value."""
 
 
 class Holder:
-    """A request does not say whether it came by a name or by a descriptor.
+    """Keeps inodes' files open, with a *hold* for each handle, request or lease that needs one.
 
-    While a name is trusted it is taken to have come by that, so the file must not have gone or
-    expired. Otherwise it has a descriptor, or has just looked the name up, and any file will do.
+    A request does not say whether it came by a name or by a descriptor. While a name is trusted it
+    is taken to have come by that, so the file must not have gone or expired. Otherwise it has a
+    descriptor, or has just looked the name up, and any file will do.
     """
 
     def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
@@ -61,7 +62,7 @@ class Holder:
         return file
 
     def adopt(self, inode: Inode, file: OpenFile) -> None:
-        """One that the caller has opened, and will `let_go` of."""
+        """Counts a hold on a file that the caller has opened, and will `let_go` of."""
         inode.file = file
         inode.holds += 1
 
@@ -131,7 +132,7 @@ class Holder:
             await self._drop(inode)
 
     async def end_leases(self) -> None:
-        """As they run out. Never returns."""
+        """Each as it runs out. Never returns."""
         while True:
             await self._has_leases.wait()
             self._has_leases = trio.Event()
@@ -153,7 +154,7 @@ class Holder:
             await self._drop(inode)
 
     async def _drop(self, inode: Inode) -> None:
-        """A hold that no request is waiting on."""
+        """Lets go of a hold that no request is waiting on."""
         with suppress(FUSEError):
             await guarded(self.let_go)(inode)
 

@@ -168,6 +168,7 @@ class Inodes:
         return [key for key in keys if self._by_name.get(key) is inode]
 
     def _name(self, inode: Inode, folder: Folder, name: bytes, is_first: bool) -> None:
+        """If it `is_first` it becomes the inode's own name, and otherwise one of its others."""
         self._by_name[folder.id, name] = inode
         if not inode.has_name(folder, name):
             others = inode.other_names = inode.other_names or set()

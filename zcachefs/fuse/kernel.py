@@ -32,7 +32,11 @@ _PAUSE_SECONDS = 0.001
 
 
 class KernelCache:
-    """Taking attributes back needs no lock in the kernel, so any thread does it at once."""
+    """Makes the replies that the kernel caches, and takes them back when they stop being true.
+
+    Taking attributes back needs no lock in the kernel, so any thread does it at once. Names are
+    left to `Withdrawals`.
+    """
 
     def __init__(self, namespace: Namespace, inodes: Inodes) -> None:
         self._namespace = namespace
@@ -154,7 +158,10 @@ class KernelCache:
             await self.catch_up()
 
     def note_change(self, folder: Folder, name: bytes | None) -> bool:
-        """By another front. Only a file that is open or has links outlasts its name."""
+        """Another front has changed that name, or with None all. True if it must `catch_up`.
+
+        Only a file that is open or has links outlasts its name.
+        """
         if name is None:
             self._distrust_all()
             named = self._inodes.all_in(folder)

@@ -23,6 +23,8 @@ _SOON_SECONDS = 0.1
 
 
 class Listing:
+    """An open directory."""
+
     def __init__(
         self,
         namespace: Namespace,
@@ -44,7 +46,7 @@ class Listing:
         self._fetched_at = 0
         self._batch = _FIRST_BATCH
         self._has_room = True
-        """For inodes, so far. To fill whatever room is made later would only churn them."""
+        """Whether the inode table has had room so far. Filling it again would only churn it."""
         kernel.withdrawals.spared[folder.id] = time.monotonic() + _SOON_SECONDS
 
     def close(self) -> None:

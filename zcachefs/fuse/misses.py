@@ -9,9 +9,10 @@ _REMEMBERED = 4096
 
 
 class Misses:
-    """The kernel also looks a name up just before it makes it. That one is taken back.
+    """The kernel also looks a name up just before it makes it, and that miss is taken back.
 
-    So it is left a name only at the second miss, or the first would be taken back instead.
+    So it may answer for a name only from the second miss on. Otherwise it would skip that lookup,
+    and the real miss before it would be taken back instead.
     """
 
     def __init__(self, namespace: Namespace) -> None:

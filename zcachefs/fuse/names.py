@@ -23,6 +23,7 @@ from zcachefs.fuse.listings import Listing
 from zcachefs.fuse.lookups import Lookups, is_special
 
 _FORGOTTEN_A_TURN = 256
+"""So many inodes are forgotten before other tasks get their turn."""
 
 
 class NameOperations(Filesystem):

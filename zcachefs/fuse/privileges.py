@@ -22,7 +22,7 @@ class Writer(NamedTuple):
         return cls(ctx.uid, ctx.gid, ctx.pid)
 
     def mode_after(self, attributes: Attributes) -> int:
-        """A write or a truncation. As on Linux, only root's leaves them."""
+        """After a write or a truncation. As on Linux, only root's leaves setuid and setgid."""
         if not (self.uid and attributes.mode & SET_ID):
             return attributes.mode
         mode = after_chown(attributes.mode)

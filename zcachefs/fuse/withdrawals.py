@@ -1,7 +1,7 @@
 """Makes the kernel drop names.
 
 That locks their directory, which a request that we have yet to answer may hold. So a thread of its
-own does it.
+own does it. A name is either *wrong*, and a front may be waiting for it to go, or just *surplus*.
 """
 
 import threading

@@ -2,4 +2,14 @@
 
 A `Link` carries a connection's bytes to and from its `Conversation`, which is text or binary. Both
 kinds only translate: `Items`, `Flushes` and `Figures` do the work.
+
+| modules | job |
+| --- | --- |
+| `server`, `link`, `spool` | connections, and the memory that they may take |
+| `conversation`, `flows` | running commands in order; replies that go in pieces |
+| `parser`, `text`, `plain`, `classic`, `meta`, `dumps` | the text protocol |
+| `packets`, `binary` | the binary protocol |
+| `items`, `flushes`, `figures` | the work |
+
+A *token* is memcached's CAS value.
 """

@@ -71,7 +71,7 @@ class Request:
 
 
 def key_of(items: Items, word: bytes, flags: list[bytes]) -> bytes:
-    """Whatever the other flags are."""
+    """Decoded if the flags have `b`, whatever the others are."""
     return Request(items, word, [b"b"] * (b"b" in flags)).key
 
 

@@ -37,7 +37,7 @@ class Spool:
                 self._lease.keep(self._end)
 
     def take(self, most_bytes: int) -> bytes:
-        """Empty if it is."""
+        """Empty if the spool is."""
         if self._file is None:
             return b""
         data = os.pread(self._file.fileno(), most_bytes, self._start)

@@ -78,7 +78,7 @@ class Text(Conversation[_Line]):
             self.unsent += reply
 
     def _retrieve(self, words: list[bytes], end: bytes) -> None:
-        """The next key of one that is not plain."""
+        """The next key of a retrieval that `Plain` does not take, such as a `gat`."""
         first = RETRIEVALS[words[0]]
         if not self._plain.answered and max(map(len, words)) > MOST_KEY_BYTES:
             raise ClientError(BAD_LINE)

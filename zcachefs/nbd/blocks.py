@@ -88,7 +88,7 @@ class Blocks:
         return kept_bytes
 
     def drop(self, offset: int, length: int) -> None:
-        """It costs by what is cached there."""
+        """Its cost follows what is cached there, not the length."""
         size = BLOCK_BYTES
         first, stop = offset // size, (offset + length - 1) // size + 1
         try:

@@ -112,7 +112,7 @@ class _Transmission:
         await self._wire.flush()
 
     async def _hand_over(self, request: Request) -> None:
-        """To a task of its own."""
+        """To a task of its own, once the window has room for it."""
         has_data = request.moves_data or request.kind == _CACHE
         weight = _BYTES_A_REQUEST + min(request.length, _PIECE_BYTES) * has_data
         if not self._window.try_take(weight):
@@ -145,6 +145,7 @@ class _Transmission:
         return last, code
 
     def _objection(self, request: Request) -> int:
+        """The error that the request is refused with, or 0."""
         kind = request.kind
         if kind > self._last_kind or request.flags & ~_KNOWN_FLAGS:
             return errno.EINVAL

@@ -21,7 +21,8 @@ _START_SECONDS = 10
 _SECONDS_A_SETTLING = 3
 _STEP_BLOCKS = 256
 _MOST_UNORDERED_BYTES = 2 << 30
-"""Of doubt about the first release's blocks, where each possible one must be looked for."""
+"""The most doubt that is compared where the blocks' keys are not ordered, as in a cache of the
+first release: there each possible block must be looked for."""
 
 
 class Upkeep:

@@ -25,7 +25,7 @@ def replay(
     limit: int | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Figures:
-    """Writers do the background work, so a seed fixes the figures.
+    """`warmup` and `limit` count requests. No thread runs beside it, so a seed fixes the figures.
 
     The timer's barrier follows the trace's clock, but comes at most once in 2,048 requests: a
     sampled trace is far sparser than the traffic that it stands for.

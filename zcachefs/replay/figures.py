@@ -31,7 +31,10 @@ def ratio(part: float, whole: float) -> float | None:
 
 @dataclass(frozen=True)
 class Figures:
-    """Counts and ratios leave out the warm-up. A ratio of nothing to nothing is None."""
+    """Counts and ratios leave out the warm-up.
+
+    A ratio of nothing to nothing is None, or 0 in a field that cannot be None.
+    """
 
     policy: str
     size_bytes: int

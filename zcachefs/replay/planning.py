@@ -20,9 +20,9 @@ _HIT_RATIO_TOLERANCE = 0.05
 
 class Density(NamedTuple):
     endurance: float
-    """Of TLC's."""
+    """As a share of TLC's."""
     price: float
-    """A byte, of TLC's; its embodied carbon is taken to go the same way."""
+    """Of a byte, as a share of TLC's; its embodied carbon is taken to go the same way."""
 
 
 # FairyWREN, table 5.

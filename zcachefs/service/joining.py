@@ -19,9 +19,9 @@ _MOST_FAILED_STARTS = 3
 """The device may be in use only for a moment, or by a service that has yet to listen."""
 _LOOK_SECONDS = 0.02
 _PATIENCE_SECONDS = 10
-"""With another process's start."""
+"""How long to wait for another process that is starting the service."""
 _NOT_OURS = "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"
-"""Or the service would tell systemd that its client's unit is stopping."""
+"""Not passed on, or the service would tell systemd that its client's unit is stopping."""
 
 
 def join(device: str, arguments: Mapping[str, Any]) -> socket.socket:
@@ -52,13 +52,16 @@ def dismiss(device: str, *, with_clients: bool = False) -> bool:
 
 
 def dismiss_displaced(device: str) -> None:
-    """Or the clients of a removed image would go on reading it, beside those of the new one."""
+    """Stop the services whose image at that path has been removed or replaced.
+
+    Or their clients would go on reading it, beside those of the new one.
+    """
     for client in Client.started_for(device):
         _stops(client, "stop-if-displaced")
 
 
 def taking_over(device: str, opening: Callable[[], Result], with_clients: bool = False) -> Result:
-    """Call that, and again if such a service was in the way."""
+    """Call `opening`, and again if a service that was started on demand was in the way."""
     with suppress(InUseError):
         return opening()
     while dismiss(device, with_clients=with_clients):

@@ -1,4 +1,4 @@
-"""The mount table, and getting a directory ready to be mounted on."""
+"""Mountpoints: finding ours, getting a directory ready to be one, and unmounting."""
 
 import os
 import stat

@@ -18,7 +18,7 @@ class ServiceOptions:
     nbd: Address | None = None
     socket_mode: int = 0o600
     origin: str | None = None
-    """The export's with `nbd`, which may be a URI, and otherwise the mount's."""
+    """With `nbd` a disk or an NBD URI, and otherwise the directory behind the mount."""
     origin_id: str | None = None
     sequential_cutoff_bytes: int | None = None
     """None is the default, and 0 is none."""

@@ -23,7 +23,7 @@ _IF_EMPTY: dict[str, Any] = {
     **dict.fromkeys(("holds", "delete", "touch", "swap"), False),
     "names_from": ((), None),
 }
-_PLAIN = frozenset((*_IF_EMPTY, "add", "incr", "subdirectories", "clear", "refuse_too_large"))
+_OF_KEYSPACE = frozenset((*_IF_EMPTY, "add", "incr", "subdirectories", "clear", "refuse_too_large"))
 """The methods of `Keyspace` that are called as they are."""
 
 
@@ -35,6 +35,8 @@ def _plain(record: Record | None) -> bytes | bool | None:
 
 
 class Conversation:
+    """An operation that `_perform` does not know goes to the method `on_` and its name."""
+
     def __init__(self, cache: Namespace) -> None:
         self._cache = cache
         self._snapshot: Snapshot | None = None
@@ -70,7 +72,7 @@ class Conversation:
         if operation == "set":
             cache.set(folder, request[2], request[3], cache.expiry_ms(folder, request[4]))
             return None
-        if operation in _PLAIN:
+        if operation in _OF_KEYSPACE:
             return getattr(Keyspace(cache, folder), operation)(*request[2:])
         if (method := getattr(self, f"on_{operation}", None)) is None:
             raise Error(f"the running service is older, and does not know {operation!r}")

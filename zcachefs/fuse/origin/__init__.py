@@ -16,7 +16,8 @@ bring such a record back trusted.
 | `tree`, `edits`, `descriptors`, `status` | the origin's system calls, which block |
 | `calls`, `reach` | making those from the event loop, under claims |
 | `ledger`, `records`, `pages` | what is on flash, and whether to believe it |
-| `nodes`, `overflow` | what the kernel knows |
-| `entries`, `listings`, `files`, `pieces`, `changes` | the cache itself |
-| `names`, `metadata`, `operations`, `kernel` | the FUSE handlers |
+| `nodes`, `overflow`, `kernel` | what the kernel knows, and is told |
+| `entries`, `saver`, `listings`, `files`, `pieces`, `changes` | the cache itself |
+| `names`, `metadata`, `operations` | the FUSE handlers, each class built on the one before |
+| `settings` | the mount's options, and the extended attributes that `warm` reads |
 """

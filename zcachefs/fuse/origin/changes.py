@@ -228,7 +228,7 @@ class Changes:
     async def _edit(
         self, parents: list[Node], edit: Callable[..., Result], *args: object
     ) -> Result:
-        """And learn what that made of its directories, so that they need no check."""
+        """Makes the edit and learns what that made of its directories, so they need no check."""
         tree, check = self._reach.tree, self._ledger.now()
         places = [parent.place() for parent in parents]
 
@@ -246,6 +246,7 @@ class Changes:
         return result
 
     async def _vacate(self, name: Name) -> None:
+        """Retires whatever node had the name before the edit."""
         while node := self._nodes.named(*name):
             node.status = node.status._replace(links=0)
             await self._entries.retire(node)

@@ -57,12 +57,13 @@ class Entries:
         return target
 
     async def check(self, node: Node, pid: int = 0, afresh: bool = False) -> None:
-        """It may lose its name by this."""
+        """Asks the origin, and then `confirm`s."""
         check = self._ledger.now()
         status = await self._reach.ask(self._reach.tree.look, node.place(), afresh, pid=pid)
         await self.confirm(node, status, check)
 
     async def confirm(self, node: Node, status: Status | None, check: Check) -> None:
+        """Takes in what the origin has at the node's name. It may lose that name by this."""
         if node.parent is None:
             if status:
                 await self.update(node, status, check)
@@ -96,6 +97,7 @@ class Entries:
         return node
 
     async def update(self, node: Node, status: Status, check: Check) -> None:
+        """With a status that is known to be of the same file. Old contents are discarded."""
         old, is_same = node.status, status.version == node.status.version
         was_checked = self._ledger.stands(node.check, node.was_linked)
         node.status = status

@@ -49,8 +49,8 @@ class Opened:
         """Those that are taken to be changing it, so that nothing of it is kept."""
         self.looked_at = monotonic()
         self.order: Claims[bool] | None = None
-        """Once it can be written. A read that overtook a write would leave the kernel a stale page.
-        The wish is whether one writes."""
+        """Keeps reads and writes in order once it can be written; a claim is True for a write.
+        A read that overtook a write would leave the kernel a stale page."""
 
 
 class Node:
@@ -75,7 +75,7 @@ class Node:
         self.is_named = True
         self.was_linked = status.links > 1 and self.kind != stat.S_IFDIR
         self.known_since_ms = 0
-        """In this version."""
+        """When this version was first seen."""
         self.has_changed = False
         """Since it was last opened."""
         self.told_bytes = 0
@@ -142,7 +142,7 @@ class Nodes:
         self._by_name: dict[tuple[int, bytes], Node] = {}
         self._overflow = Overflow()
         self.new_tag = count((1 << 61) + (int.from_bytes(os.urandom(8)) >> 3)).__next__
-        """Or id. It starts anywhere, so that earlier runs' tags do not come up."""
+        """Also makes ids. It starts anywhere, so that earlier runs' tags do not come up."""
 
     def __getitem__(self, node_id: int) -> Node:
         node = self._by_id.get(node_id) or self._from_row(self._overflow.take(node_id))

@@ -24,13 +24,15 @@ _MOST_RETRIES = 1024
 
 
 class OriginOperations(MetadataOperations):
-    """An open that finds another file than the kernel was told of is ESTALE, so that the kernel
-    looks the name up again. It does so only once, so that retry takes whatever it finds."""
+    """An open that finds another file than the kernel was told of is ESTALE.
+
+    The kernel then looks the name up again, but only once, so that retry takes whatever it finds.
+    """
 
     def __init__(self, namespace: Namespace, tree: Tree, settings: Settings) -> None:
         super().__init__(namespace, tree, settings)
         self._retries: dict[int, float] = {}
-        """Until when each thread's next open is one."""
+        """Until when each thread's next open is a retry."""
 
     @guarded
     async def create(

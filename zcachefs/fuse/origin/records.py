@@ -84,7 +84,7 @@ class Records:
         await self._put(key + _STAMP, Record(check, tag=tag).encode())
 
     def holds(self, key: bytes) -> bool:
-        """One that is `indexed`."""
+        """Only for a record that was put as `indexed`. It needs no read."""
         return self.copies.holds(self._name(key))
 
     async def remove(self, *keys: bytes) -> None:
