@@ -63,7 +63,7 @@ def attach(
                 f"{path} is {format_size(medium.size_bytes)} long, but was formatted as "
                 f"{format_size(geometry.size_bytes)}; format it again with --force"
             )
-        device = zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
+        device = _device(medium, zoned, geometry)
         on_failure.pop_all()
     return device, superblock
 
@@ -113,7 +113,7 @@ def claim(
         elif force:
             with failing_as(f"cannot erase {path}"):
                 _erase_old_owner(medium, zoned, geometry)
-        yield zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
+        yield _device(medium, zoned, geometry)
         on_failure.pop_all()
 
 
@@ -122,6 +122,10 @@ def cut_tail(path: str) -> None:
     with closing(Medium(path)) as medium, failing_as(f"cannot shorten {path}"):
         if not medium.is_block_device:
             medium.resize(next(_superblocks(medium, None))[1].geometry.size_bytes)
+
+
+def _device(medium: Medium, zoned: ZonedMedium | None, geometry: Geometry) -> Device:
+    return zoned.device(geometry) if zoned else EmulatedDevice(medium, geometry)
 
 
 def _make_image(medium: Medium, size_bytes: int) -> None:

@@ -3,7 +3,8 @@
 from zcachefs.errors import FormatError, failing_as
 from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry, Zone
-from zcachefs.zstorage.medium import Medium, MediumDevice
+from zcachefs.zstorage.medium import Medium
+from zcachefs.zstorage.medium_device import MediumDevice
 
 
 class EmulatedDevice(MediumDevice):
@@ -29,7 +30,7 @@ class EmulatedDevice(MediumDevice):
         self.size_bytes = self.geometry.size_bytes
 
     def make_way_for(self, geometry: Geometry) -> None:
-        self._medium.refuse_more_than_it_has(geometry.size_bytes)
+        super().make_way_for(geometry)
         if geometry.size_bytes > max(self._medium.size_bytes, self.geometry.size_bytes):
             if self.size_bytes < self.geometry.size_bytes:  # Or recovery might not notice.
                 raise FormatError(f"{self.path} has lost its tail; open it once, then resize it")

@@ -12,7 +12,7 @@ from zcachefs.errors import FormatError, InUseError, UsageError, device_error, f
 from zcachefs.syscalls.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
 from zcachefs.text.units import format_size
 from zcachefs.zstorage import direct_io, holders
-from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Device, Geometry, Zone
+from zcachefs.zstorage.device import PAGE_BYTES, Bytes
 from zcachefs.zstorage.drive import SECTOR_BYTES
 from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue
@@ -161,32 +161,6 @@ class Medium:
             raise UsageError(
                 f"the file system of {self.path} has no direct I/O; leave --direct out"
             ) from None
-
-
-class MediumDevice(Device):
-    """What the back ends over a `Medium` have in common."""
-
-    def __init__(self, medium: Medium, geometry: Geometry, zones: list[Zone]) -> None:
-        super().__init__(medium.path, geometry, zones)
-        self._medium = medium
-        self.reader = medium.reader
-        self.is_direct = medium.is_direct
-        self.owner_uid = os.fstat(medium.fd).st_uid
-
-    def identity(self) -> str | None:
-        return self._medium.identity()
-
-    def close(self) -> None:
-        self._medium.close()
-
-    def _read(self, position: int, length: int) -> bytes:
-        return self._medium.read(position, length)
-
-    def _write(self, position: int, data: Bytes) -> None:
-        self._medium.write(position, data)
-
-    def _flush(self) -> None:
-        self._medium.flush()
 
 
 def _open(path: str, access: int, create: bool) -> int:

@@ -10,10 +10,11 @@ from zcachefs.text.units import format_size
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Condition, Geometry, Zone
 from zcachefs.zstorage.drive import Drive, Limits, Operation, ZoneReport, ZoneState
 from zcachefs.zstorage.geometry import MIN_ZONE_CAPACITY, MIN_ZONES, check_zone_count
-from zcachefs.zstorage.medium import Medium, MediumDevice
+from zcachefs.zstorage.medium import Medium
+from zcachefs.zstorage.medium_device import MediumDevice
 from zcachefs.zstorage.request_queue import sysfs_directory
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("zcachefs")
 
 _ACTIVE = (ZoneState.IMP_OPEN, ZoneState.EXP_OPEN, ZoneState.CLOSED)
 _WRITTEN = (*_ACTIVE, ZoneState.FULL)
@@ -142,7 +143,7 @@ class ZonedDevice(MediumDevice):
         }
 
     def make_way_for(self, geometry: Geometry) -> None:
-        self._medium.refuse_more_than_it_has(geometry.size_bytes)
+        super().make_way_for(geometry)
         self._whole.choose_geometry(geometry.size_bytes, None, None)  # Enough may not be usable.
         gained = self._whole.reports[self.geometry.zone_count : geometry.zone_count]
         if written := sum(report.state in _WRITTEN for report in gained):
@@ -152,7 +153,7 @@ class ZonedDevice(MediumDevice):
             )
 
     def _write(self, position: int, data: Bytes) -> None:
-        self._medium.write(position, data)
+        super()._write(position, data)
         zone, offset = divmod(position, self.geometry.zone_size)
         if zone in self._with_unused_tail and offset + len(data) == self.zones[zone].capacity:
             self._finish(zone)  # Full to us; the drive would go on counting it as active.
