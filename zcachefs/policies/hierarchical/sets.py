@@ -1,7 +1,6 @@
 """The sets, as pages in a log-structured store.
 
-Each write of a subset is journalled with its stamp. So recovery believes only the latest page, and
-empties a subset whose latest page is lost rather than fall back on an older one.
+A subset's page has an *address*, made of its region's slot and its place there. 0 is no page.
 
 A hot subset may *hide* older versions in the cold ones. If it does and cannot be read, no key that
 its filter has is looked for in those.
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 from zcachefs.errors import NoSpaceError
 from zcachefs.policies.hierarchical.set_index import SetIndex
 from zcachefs.policies.hierarchical.shape import SPARE_SLOTS, Shape
+from zcachefs.policies.hierarchical.stamps import Entry, Stamps
 from zcachefs.policies.protocol import Environment, Recovered
 from zcachefs.policies.records import STORE_SPACE, TOMBSTONE, Record
 from zcachefs.policies.small.pages import PAYLOAD_BYTES, Page, encode_page
@@ -27,12 +27,6 @@ from zcachefs.zstorage.storage import Stream
 HIDDEN_SHIFT = 20
 """A page's `note`, from this bit up, is how many of its records hide one."""
 
-_COPIED = 1 << 40
-"""Added to a subset's number in the journal when its page was only moved."""
-_HIDES = 2 * _COPIED
-"""As `_COPIED`, for a further entry: the page with that stamp hides something."""
-_MERGED = 3 * _COPIED
-"""As `_COPIED`, to a hot subset's: the whole set was written. One entry, which no death splits."""
 _KIND = 1
 _FULL_SHARE = 0.8
 _LEAST_DEAD_SHARE = 0.005
@@ -189,16 +183,17 @@ class Sets:
             hidden = update.note >> HIDDEN_SHIFT
             self._count(address, update.objects, update.size_bytes, hidden)
             if hidden:
-                pending.invalidate(STORE_SPACE, update.subset + _HIDES, stamp)
+                pending.invalidate(STORE_SPACE, update.subset + Entry.HIDES, stamp)
             self._set_hides(update.subset, hidden > 0)
             if isinstance(update.content, bytes):
                 self.index.move(update.subset, address)
-                pending.invalidate(STORE_SPACE, update.subset + _COPIED, stamp)
+                pending.invalidate(STORE_SPACE, update.subset + Entry.COPIED, stamp)
             else:
                 self.index.place(update.subset, address, update.content)
                 is_cold = self.shape.lane_of(update.subset) > 0
                 if not is_cold:
-                    pending.invalidate(STORE_SPACE, update.subset + _MERGED * is_merge, stamp)
+                    entry = Entry.MERGED if is_merge else Entry.WRITTEN
+                    pending.invalidate(STORE_SPACE, update.subset + entry, stamp)
                 is_merge = is_cold
 
     def forget(self, slot: Slot) -> None:
@@ -232,23 +227,17 @@ class Sets:
                 self._occupy(Slot(number, region, lane, 0, *counts))
         self._take_census()
 
-    def catch_up(self, recovered: Recovered, voids: Voids) -> None:
-        stamps, subsets = recovered.invalidations, self.shape.subsets
-
-        def latest(subset: int) -> int:
-            keys = subset, subset + _COPIED, subset - subset % subsets + _MERGED
-            return max(stamps.get(STORE_SPACE, key) for key in keys)
-
-        for key in (key for space, key, _ in stamps if space == STORE_SPACE):
-            for subset in range(key % _COPIED, key % _COPIED + (subsets if key >= _MERGED else 1)):
-                self._discount(subset, None)
-                self._set_hides(subset, stamps.get(STORE_SPACE, subset + _HIDES) >= latest(subset))
-                self.index.lose(subset)
+    def catch_up(self, recovered: Recovered, stamps: Stamps, voids: Voids) -> None:
+        """Empty each subset written since the checkpoint, then look for its latest page."""
+        for subset in stamps.subsets():
+            self._discount(subset, None)
+            self._set_hides(subset, stamps.hides(subset))
+            self.index.lose(subset)
         for region, start in recovered.fresh:
             for index, page in scan_region(self._storage, region.id, start // PAGE_BYTES):
                 if page.kind != _KIND:
                     break
-                is_latest = page.serial == latest(page.number)
+                is_latest = page.serial == stamps.latest(page.number)
                 if is_latest and (number := self._slot_for(region.id, page)) >= 0:
                     address = 1 + number * self._slot_pages + index
                     records = page.records(self._env.hasher)
@@ -256,15 +245,6 @@ class Sets:
                     self._discount(page.number, page)
                     self._count(address, page.ordinal, page.used_bytes, page.note >> HIDDEN_SHIFT)
                     self.index.place(page.number, address, records)
-
-    def rewritten(self, recovered: Recovered) -> dict[int, int]:
-        """The sets that have taken their waiting objects since the checkpoint, and when last."""
-        stamps: dict[int, int] = {}
-        for space, key, stamp in recovered.invalidations:
-            if space == STORE_SPACE and not _COPIED <= key < _MERGED:
-                number = key % _COPIED // self.shape.subsets
-                stamps[number] = max(stamps.get(number, 0), stamp)
-        return stamps
 
     def _slot_for(self, region_id: int, page: Page) -> int:
         if region_id in self.by_region:

@@ -14,6 +14,7 @@ from zcachefs.policies.hierarchical.log import Log, Segment, Unreadable
 from zcachefs.policies.hierarchical.mover import Mover
 from zcachefs.policies.hierarchical.sets import Sets
 from zcachefs.policies.hierarchical.shape import Shape
+from zcachefs.policies.hierarchical.stamps import Stamps
 from zcachefs.policies.protocol import BuffersFull, Environment, Recovered, StoreStats
 from zcachefs.policies.records import TOMBSTONE, Record
 from zcachefs.policies.small.buffers import HIT, SHADOWS, Batch
@@ -143,8 +144,9 @@ class HierarchicalStore(BufferedStore):
             replaced = (key_hash for _, key_hash, _ in recovered.invalidations)
             self._log.restore(state["log"], section, replaced, is_format_1)
             self._sets.restore(state["sets"], section, is_format_1)
-            self._sets.catch_up(recovered, self._voids)
-            rewritten = self._sets.rewritten(recovered)
+            stamps = Stamps(recovered.invalidations, self._shape.subsets)
+            self._sets.catch_up(recovered, stamps, self._voids)
+            rewritten = stamps.rewritten_sets()
             self._log.catch_up(rewritten)
             for run in fresh_runs(self._storage, recovered):
                 self._recover_segment(run, recovered, rewritten)
