@@ -342,10 +342,7 @@ class FilterStore(BufferedStore):
         return current is not None and current.version == record.version
 
     def _reinsert(self, record: Record, was_hot: bool) -> bool:
-        key = record.space, record.key_hash, record.name
-        if self._buffers.find(*key) or self._voids.covers(record.key_hash, record.version):
-            return False
-        if record.space in self._dropped_spaces:
+        if self._is_superseded(record) or record.space in self._dropped_spaces:
             return False
         try:
             head = self._batch_for(record)

@@ -150,9 +150,7 @@ class HierarchicalStore(BufferedStore):
             self._log.catch_up(rewritten)
             for run in fresh_runs(self._storage, recovered):
                 self._recover_segment(run, recovered, rewritten)
-        for key_hash, version in self._each_void():
-            if not self._may_hold(key_hash):
-                self._voids.lift(key_hash, version)
+        self._lift_needless_voids(self._may_hold)
 
     def stats(self) -> StoreStats:
         log, sets = self._log, self._sets
@@ -335,8 +333,7 @@ class HierarchicalStore(BufferedStore):
 
     def _readmit(self, record: Record) -> bool:
         """One that is leaving the log or its set. Lock held."""
-        is_replaced = self._buffers.find(record.space, record.key_hash, record.name)
-        if is_replaced or self._voids.covers(record.key_hash, record.version):
+        if self._is_superseded(record):
             return False
         front = self._batches[0]
         front.exposed = front.exposed or not front.fits(record)

@@ -134,9 +134,7 @@ class SetGroupStore(BufferedStore):
             state = json.loads(next(section))
             self._load_voids(next(section), recovered)
             self._adopt(*self._pools.restored(state, section, recovered, self._voids))
-            for key_hash, version in self._each_void():
-                if not self._may_hold(key_hash):
-                    self._voids.lift(key_hash, version)
+            self._lift_needless_voids(self._may_hold)
         for batch in self._batches:
             batch.born = self._storage.sequence.last
 
@@ -356,14 +354,12 @@ class SetGroupStore(BufferedStore):
             yield from self._hotness.harvest(lambda record: self._copy_if_newest(record, batch))
 
     def _copy_if_newest(self, record: Record, batch: Batch) -> None:
-        key = record.space, record.key_hash, record.name
-        newest = self.peek(*key)
+        newest = self.peek(record.space, record.key_hash, record.name)
         with self._env.lock:
             if (
                 newest
                 and newest.version == record.version
-                and not self._buffers.find(*key)
-                and not self._voids.covers(record.key_hash, record.version)
+                and not self._is_superseded(record)
                 and batch.fits(record, self._hot_bytes)
             ):
                 self._on_flash(record)  # So that it is not counted twice.

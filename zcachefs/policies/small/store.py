@@ -6,7 +6,7 @@ Their batches are sized for the device, so they are made anew when a full disk c
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from zcachefs.gc.owner import Verdict
 from zcachefs.policies.catalog import Key, Stamped
@@ -227,6 +227,11 @@ class BufferedStore(ABC):
         self._backlog = max(self._backlog - 1, 0)
         self._batches[0].exposed = self._backlog > 0
 
+    def _is_superseded(self, record: Record) -> bool:
+        """Whether a record from the device must not go back into the buffers. Lock held."""
+        is_buffered = self._buffers.find(record.space, record.key_hash, record.name) is not None
+        return is_buffered or self._voids.covers(record.key_hash, record.version)
+
     def _dump_voids(self) -> bytes:
         """A checkpoint forgets the journal, and a crash would lose the buffers. Lock held."""
         return b"".join([self._voids.dump(), *(batch.shadows() for batch in self._batches)])
@@ -236,6 +241,12 @@ class BufferedStore(ABC):
         for space, key_hash, version in recovered.invalidations:
             if space not in (CHUNK_SPACE, STORE_SPACE):
                 self._voids.add(key_hash, version)
+
+    def _lift_needless_voids(self, may_hold: Callable[[int], bool]) -> None:
+        """After `_load_voids`: those of the hashes that the device has no record of."""
+        for key_hash, version in self._each_void():
+            if not may_hold(key_hash):
+                self._voids.lift(key_hash, version)
 
     def _each_void(self) -> Iterator[tuple[int, int]]:
         """Hashes and versions. They may be lifted meanwhile."""
