@@ -5,6 +5,9 @@ cdef extern from *:
     void prefetch "__builtin_prefetch" (const void*) nogil
 
 
+cdef enum:
+    LEAF_ENTRIES = 128
+
 cdef struct Entry:
     uint64_t key_hash
     uint64_t value

@@ -9,7 +9,6 @@ from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove
 
 cdef enum:
-    LEAF_ENTRIES = 128
     GROWTH_STEP = 8
     GUESSES = 6
 

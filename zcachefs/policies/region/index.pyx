@@ -16,7 +16,7 @@ from zcachefs.policies.region.reuse cimport (
     IS_NEW, IS_READ, IS_READ_OFTEN, IS_RETURNED, OLDEST, STAMP_MASK, Reuse,
 )
 from zcachefs.policies.region.usage cimport Location, Usage, Worth
-from zcachefs.policies.table cimport Entry, Leaf, SortedTable, prefetch
+from zcachefs.policies.table cimport LEAF_ENTRIES, Entry, Leaf, SortedTable, prefetch
 
 from zcachefs.errors import DamageError
 
@@ -400,7 +400,7 @@ cdef class RegionIndex(SortedTable):
         return self.leaves[number].first_space, self.leaves[number].first_hash
 
     def dump(self, uint32_t space, uint64_t key_hash):
-        cdef bytearray blob = bytearray(LEAVES_A_SLICE * 128 * sizeof(Entry))
+        cdef bytearray blob = bytearray(LEAVES_A_SLICE * LEAF_ENTRIES * sizeof(Entry))
         cdef Entry* out = <Entry*><char*>blob
         cdef Py_ssize_t first = self.leaf_of(space, key_hash), number, at, count = 0
         cdef Py_ssize_t end = min(first + LEAVES_A_SLICE, self.leaf_count)
