@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from zcachefs.cache.opening import open_device, policy_of
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cache.shrinking import Progress, shrink
-from zcachefs.cache.stats import statistics
+from zcachefs.cache.stats import object_count
 from zcachefs.errors import InUseError, UsageError
 from zcachefs.text.units import MIB, format_size
 from zcachefs.zstorage import attach
@@ -64,4 +64,4 @@ def resize_device(
         engine.scheduler.checkpoint()
         # The stop's own checkpoint writes it to both anchors.
         engine.journal.superblock = replace(engine.journal.superblock, geometry=after)
-        return Resized(before, after, statistics(cache)["objects"])
+        return Resized(before, after, object_count(cache))

@@ -48,16 +48,15 @@ class ZMap:
         with self._lock:
             return [region for _, region in sorted(self._by_zone.get(zone, {}).items())]
 
-    def place(self, region: Region, instead_of: Region | None = None) -> bool:
+    def place(self, region: Region, instead_of: Region | None = None) -> None:
         """Map a region, unless what is mapped under its id is no longer `instead_of`."""
         with self._lock:
             if self.by_id.get(region.id) is not instead_of:
-                return False
+                return
             if instead_of:
                 del self._by_zone[instead_of.zone][instead_of.offset]
             self.by_id[region.id] = region
             self._by_zone.setdefault(region.zone, {})[region.offset] = region
-            return True
 
     def remove(self, region_id: int) -> None:
         with self._lock:

@@ -1,9 +1,7 @@
 from zcachefs.policies.ghosts import Ghosts
 
 NEW: int
-"""The first of the standings: not read since it was written."""
-GLANCED: int
-"""Read once, just after it was written."""
+"""The first of the standings: not read yet. The next is read once, just after it was written."""
 RETURNED: int
 """Evicted, asked for, and written again. This one and those above it are proven."""
 READ: int

@@ -15,7 +15,7 @@ from libc.string cimport memset
 
 from zcachefs.policies.records cimport is_ordered
 
-NEW, GLANCED, RETURNED, READ = IS_NEW, IS_GLANCED, IS_RETURNED, IS_READ
+NEW, RETURNED, READ = IS_NEW, IS_RETURNED, IS_READ
 STANDINGS = STANDING_COUNT
 BANDS = BAND_COUNT
 AGES = OLDEST + 1

@@ -34,7 +34,10 @@ class Layout(Protocol):
     def write(self, batch: Batch) -> Steps[Group]: ...
 
     def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
-        """From the pages of a run that was written after the checkpoint, which `visit` sees too."""
+        """From the pages of a run that was written after the checkpoint, which `visit` sees too.
+
+        The caller counts its objects and their bytes.
+        """
 
     def adopt(self, groups: tuple[Group, ...]) -> None: ...
 

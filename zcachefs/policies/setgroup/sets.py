@@ -107,8 +107,6 @@ class SetsLayout:
             records = page.records(self._env.hasher)
             visit(records)
             filters[page.number * size : (page.number + 1) * size] = blooms.build(records, size)
-            group.objects += sum(not record.flags & TOMBSTONE for record in records)
-            group.live_bytes += page.used_bytes
             group.record_count = page.ordinal + len(records)
         group.filter = bytes(filters) or group.filter
         return group

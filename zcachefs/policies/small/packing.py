@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from zcachefs.policies.hashes import LAST_HASH
 from zcachefs.policies.protocol import Environment
-from zcachefs.policies.records import TOMBSTONE, Record
+from zcachefs.policies.records import Record
 from zcachefs.policies.small import fences
 from zcachefs.policies.small.buffers import Batch
 from zcachefs.policies.small.pages import count_fitting
@@ -59,7 +59,10 @@ def write_packed(
 
 
 def read_packed(env: Environment, run: Run, visit: Callable[[list[Record]], None]) -> Contents:
-    """After a crash. A damaged page gets the next one's fence, and so no hashes."""
+    """After a crash. A damaged page gets the next one's fence, and so no hashes.
+
+    The counts are left at 0, since only `visit` can tell which records still count.
+    """
     contents = Contents(run)
     for page in run.pages(env.storage):
         records = page.records(env.hasher)
@@ -67,6 +70,4 @@ def read_packed(env: Environment, run: Run, visit: Callable[[list[Record]], None
         missing = page.number - run.starts[0] + 1 - len(contents.firsts)
         contents.firsts.extend([records[0].key_hash if records else LAST_HASH] * missing)
         contents.hashes.extend([record.key_hash for record in records])
-        contents.objects += sum(not record.flags & TOMBSTONE for record in records)
-        contents.live_bytes += page.used_bytes
     return contents
