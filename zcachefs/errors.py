@@ -9,6 +9,7 @@ _MISTAKES = {
     *(None, errno.EACCES, errno.EPERM, errno.EEXIST, errno.EINVAL),
     *(errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP),
 }
+"""The errnos that trying again does not cure."""
 
 
 class Error(Exception):
@@ -98,6 +99,7 @@ def start_error(what: str, cause: OSError) -> Error:
 
 @contextmanager
 def failing_as(what: str) -> Iterator[None]:
+    """Turns an `OSError` into its `device_error`."""
     try:
         yield
     except DeviceError:

@@ -54,6 +54,7 @@ class Copies:
         """From this size up, `holds` knows of a value."""
         self._is_new = known is None
         self._hold = cache.hold_directory(self.folder)
+        """Never read: while this refers to it, the directory is not evicted."""
         self._counters = cache.engine.counters
         self._rests_until = 0.0
         self._warnings = Warnings()
@@ -179,7 +180,7 @@ class Copies:
 
 
 def refuse_keys(cache: Namespace) -> None:
-    """Looking for them may take a pass over the device, so the answer is kept."""
+    """Raise if it has any. Looking may take a pass over the device, so the answer is kept."""
     if cache.note(_NO_KEYS):
         return
     if cache.root.children.keys() - {_FOLDER} or cache.pruning.has_keys(cache.root):
@@ -192,6 +193,7 @@ def refuse_keys(cache: Namespace) -> None:
 
 
 def allow_keys(cache: Namespace) -> None:
+    """Keys may be written from now on, so the answer that `refuse_keys` kept no longer holds."""
     if cache.note(_NO_KEYS):
         with suppress(DeviceError):  # It stays in the journal, for the next barrier.
             cache.write_note(_NO_KEYS, b"")

@@ -100,7 +100,7 @@ def resume(engine: Engine, recovery: Recovery) -> None:
         engine.journal.broken = True
         device.regrow()
     zones.measure()
-    zones.space.tell()
+    zones.space.warn_if_limited()
     engine.journal.begin_run()
     for zone, version in versions.items():
         if version is None:

@@ -37,6 +37,7 @@ _SHORT_RUN_BYTES = 32 * KIB
 _COLLECTIONS_A_SYNC = 3
 """Beside writers, there would be no end to them."""
 _MOST_GIVINGS_BACK, _MOST_IN_VAIN = 200, 3
+"""On a full disk: the attempts at one job, and those in a row that free nothing."""
 
 
 class Host(Protocol):

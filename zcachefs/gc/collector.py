@@ -39,7 +39,7 @@ class Collector:
             raise self._all_pinned()
 
     def make_empty(self, zone_count: int) -> None:
-        """So many, for a checkpoint, or raise `NoSpaceError`."""
+        """Collect until so many zones are empty, for a checkpoint, or raise `NoSpaceError`."""
         if not self._collect_while(lambda: len(self._zones.empty) < zone_count, lambda: None):
             raise self._all_pinned()
 

@@ -29,7 +29,7 @@ class Pace:
         self.is_behind = Bell()
         """Rung while it has lost that lead. Writers then slow down, rather than run into a wall."""
         self.lag_zones = 0
-        """By how much, and one more."""
+        """While it is behind, one more than the zones by which it is. It scales their pauses."""
 
     def must_refill(self, watermarks: Watermarks) -> bool:
         """Where it leads, a low watermark that leaps is caught up with a zone at a time."""
@@ -55,7 +55,7 @@ class Pace:
         return vacant >= least + is_checkpointing and not self._is_any_over_share()
 
     def is_catching_up(self, watermarks: Watermarks) -> bool:
-        """With a low watermark that has leapt."""
+        """Whether it is collecting its way up to a low watermark that has leapt."""
         return self._is_collecting and self._zones.vacant < watermarks.low and self._lead_zones > 0
 
     def next_batch_zones(self, watermarks: Watermarks) -> int:

@@ -3,12 +3,13 @@ CHUNKED: int
 TOMBSTONE: int
 """A flag for stores that must write a deletion down. The upper four bits are theirs too."""
 CHUNK_SPACE: int
+"""0. Its keys are the parts of chunked values: see `region.manifests`."""
 STORE_SPACE: int
+"""No directory's: a small store may journal invalidations of its own in it."""
 ORDERED: int
 """The bit of a space whose names are little-endian numbers, and whose hashes are in their order."""
 ORDER_SHIFT: int
 """From such a hash to its number."""
-"""No directory's: a small store may journal invalidations of its own in it."""
 
 class Record:
     key_hash: int

@@ -1,1 +1,1 @@
-"""System calls that `os` lacks."""
+"""What the system offers and `os` lacks: system calls, C libraries, and facts from /proc."""

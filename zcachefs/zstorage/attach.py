@@ -118,7 +118,7 @@ def claim(
 
 
 def cut_tail(path: str) -> None:
-    """Off an image that is longer than its cache."""
+    """Shorten an image that is longer than its cache."""
     with closing(Medium(path)) as medium, failing_as(f"cannot shorten {path}"):
         if not medium.is_block_device:
             medium.resize(next(_superblocks(medium, None))[1].geometry.size_bytes)

@@ -25,7 +25,7 @@ class Geometry:
     zone_count: int
     zone_size: int
     zone_capacity: int
-    """Of a typical zone; `Zone.capacity` is the word on each."""
+    """Of a typical zone. `Zone.capacity` gives each one's own."""
     max_open: int = 14
     max_active: int = 14
 
@@ -192,7 +192,7 @@ class Device(ABC):
         """Give an image that has lost its tail its size again."""
 
     def make_way_for(self, geometry: Geometry) -> None:  # noqa: B027
-        """So that it can be opened with that many zones, or raise. No zone is changed."""
+        """Prepare it to be opened with that many zones, or raise. No zone is changed."""
 
     @abstractmethod
     def close(self) -> None:

@@ -32,6 +32,7 @@ class Space:
         self._set(zone, max(self._held[zone], size_bytes))
 
     def let_go(self, zone: int, kept_bytes: int) -> None:
+        """The zone was reset, and has blocks for no more than its first bytes."""
         self._set(zone, min(self._held[zone], kept_bytes if self._device.is_sparse else 0))
 
     def claim(self, zone: int, size_bytes: int) -> None:
@@ -42,15 +43,16 @@ class Space:
             self._set(zone, start + length)
 
     def ran_out(self) -> None:
+        """A write found no room, so what is held now is the limit."""
         was_limited, self.limit_bytes = self.limit_bytes is not None, self.held_bytes
         self._doubted_bytes = self._free_bytes()
         if not was_limited:
-            self.tell()
+            self.warn_if_limited()
 
-    def stay_as_it_is(self) -> None:
+    def limit_to_held(self) -> None:
         self.limit_bytes = self.held_bytes
 
-    def tell(self) -> None:
+    def warn_if_limited(self) -> None:
         if self.limit_bytes is not None:
             log.warning(
                 "the file system under %s is full; carrying on as a cache of %s, which grows "
@@ -58,11 +60,12 @@ class Space:
                 *(self._device.path, format_size(self.limit_bytes)),
             )
 
-    def dare(self, size_bytes: int) -> None:
-        """Doubt the file system so much less."""
+    def doubt_less(self, size_bytes: int) -> None:
+        """Believe in so much more of the free space, so that a raised quota is noticed."""
         self._doubted_bytes = max(self._doubted_bytes - size_bytes, 0)
 
     def measure(self) -> None:
+        """Raise the limit by what the file system has free, or lift it altogether."""
         if self.limit_bytes is None:
             return
         reach = self.held_bytes + self._free_bytes() - self._doubted_bytes

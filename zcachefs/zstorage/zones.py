@@ -73,7 +73,7 @@ class Zones:
 
     @property
     def anchors_hold_too_much(self) -> bool:
-        """Until the next checkpoint resets them."""
+        """They have far more blocks than a log needs, until the next checkpoint resets them."""
         return max(map(self.space.held_in, self.anchors)) > 2 * self.anchor_bytes > 0
 
     def of(self, group: Group) -> list[int]:
@@ -95,7 +95,7 @@ class Zones:
         self.empty.remove(zone)
         self.spare = [each for each in self.spare if each != zone]
         self.groups[zone] = group
-        self.space.dare(self.capacity // 4)
+        self.space.doubt_less(self.capacity // 4)
         return zone
 
     def reserve_for_log(self, size_bytes: int) -> None:
@@ -117,6 +117,7 @@ class Zones:
                 self.space.claim(zone, self.device.zones[zone].written + ahead_bytes)
 
     def keep_spare(self, count: int) -> None:
+        """Have that many zones in `spare`, as far as there are empty ones."""
         while len(self.spare) > count:
             self.reset(self.spare.pop())
         if missing := count - len(self.spare):  # The first, which an image's lost tail leaves.
@@ -135,7 +136,7 @@ class Zones:
         if self.space.limit_bytes is None:
             self.space.ran_out()
         elif is_stuck:
-            self.space.stay_as_it_is()
+            self.space.limit_to_held()
         self.fit()
 
     def measure(self) -> None:
@@ -144,7 +145,7 @@ class Zones:
             self.fit()
 
     def fit(self) -> None:
-        """To the space that there is."""
+        """Fit `capacity` and `data_zone_count` to the space that there is."""
         capacity, count = self.whole_capacity, self.whole_zone_count
         if (limit := self.space.limit_bytes) is not None:
             share = limit // min(_ZONES_OF_A_SMALLER_CACHE, count) // PAGE_BYTES * PAGE_BYTES

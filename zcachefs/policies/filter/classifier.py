@@ -78,7 +78,7 @@ class Classifier:
         return self._per_window * mean_bytes / self._window_bytes
 
     def watch(self, record: Record, evidence: Evidence, *, is_evicted: bool = False) -> None:
-        """One that leaves the tier, or flash."""
+        """Make a sample of an object that leaves the tier, or that `is_evicted` from flash."""
         if len(self._open) < self._per_window and record.key_hash not in self.watched:
             closes_at = self._written_bytes() + self._window_bytes
             group = _EVICTED if is_evicted else self._group_of(record)
@@ -106,7 +106,7 @@ class Classifier:
             self._price = sum(each.hits for each in evicted) / size_bytes
         else:
             self._price /= 2  # What stays on flash goes stale.
-        self._rate(by_group)
+        self._measure_quality(by_group)
         is_busy = self._fitting and self._fitting.is_alive()
         is_soon = self._env.clock() <= self._fitted_at + _LEAST_SECONDS_A_FIT
         if self._can_fit and not (is_busy or is_soon):
@@ -140,8 +140,8 @@ class Classifier:
             self._groups += [group] * (group != _OTHERS)
         return group if group in self._groups else _OTHERS
 
-    def _rate(self, by_group: dict[str, list[Labelled]]) -> None:
-        """The judgement in force."""
+    def _measure_quality(self, by_group: dict[str, list[Labelled]]) -> None:
+        """The precision and recall of the models in force, or of the rule."""
         verdicts = [
             (self._admits(group, each.evidence), each.hits > 0)
             for group, samples in by_group.items()

@@ -41,7 +41,7 @@ class Segment:
     """About how many objects in the sets its records were the first to replace."""
     watched: int = 0
     expiries: Expiries | None = None
-    """Always None: an object counts until its set is rewritten."""
+    """For `census.Part`, and always None: an object counts until its set is rewritten."""
 
 
 class Waiting(NamedTuple):

@@ -131,6 +131,7 @@ class Forecast:
 
 
 def amount(stored: Any) -> float:
+    """A number from a checkpoint. Raises `ValueError` if it is negative, huge or NaN."""
     if not 0 <= (number := float(stored)) < 1e19:
         raise ValueError(f"{number} is no amount")
     return number

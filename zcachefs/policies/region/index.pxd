@@ -22,7 +22,7 @@ cdef class RegionIndex(SortedTable):
     cdef void count(self, Usage usage, Entry* entry, int sign) noexcept
     cdef void restamp(self, Usage usage, Entry* entry, int standing, uint32_t stamp) noexcept
     cdef int join_cohort(self, Usage usage, Entry* entry, uint64_t expires_ms, uint64_t now_ms) except -1
-    cdef int haunt(self, uint64_t key_hash) except -1
+    cdef int add_ghost(self, uint64_t key_hash) except -1
     cpdef bint put(
         self, Record record, Usage usage, uint32_t offset, uint32_t size, uint64_t now_ms
     ) except -1

@@ -126,7 +126,7 @@ cdef class RegionIndex(SortedTable):
             self.next_lapse_ms = min(self.next_lapse_ms, expires_ms)
         return 0
 
-    cdef int haunt(self, uint64_t key_hash) except -1:
+    cdef int add_ghost(self, uint64_t key_hash) except -1:
         if self.reuse.ghosts is not None:
             self.reuse.ghosts.add(key_hash, (1ULL << 32) // max(self.objects, 1))
         return 0
@@ -233,7 +233,7 @@ cdef class RegionIndex(SortedTable):
         cdef Entry* entry = self.find(space, key_hash)
         cdef Usage usage = self.usage_of(entry)
         if usage is not None:
-            self.haunt(key_hash)
+            self.add_ghost(key_hash)
             self.count(usage, entry, -1)
             self.discard(space, key_hash)
         self.names.remove(space, key_hash)
@@ -387,7 +387,7 @@ cdef class RegionIndex(SortedTable):
                 if self.has_lapsed(entry):
                     self.reuse.end_trial(entry.key_hash, False)
                 elif entry.space:
-                    self.haunt(entry.key_hash)
+                    self.add_ghost(entry.key_hash)
             self.entry_count -= leaf.count - kept
             leaf.count = kept
             number += not self.tidy(number)

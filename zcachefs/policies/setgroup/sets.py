@@ -23,6 +23,8 @@ _LEAST_FILL = 0.25
 """Below this, a full set is flushed rather than evicted from."""
 _SPARSENESS = 8
 _SETS_A_STEP = 32
+_SETS_SHIFT = 10
+"""A page's `note` has its group's number of sets from this bit up, and below it a filter's size."""
 
 
 def _set_counts(batch: Batch) -> Iterator[int]:
@@ -93,7 +95,7 @@ class SetsLayout:
         with RunWriter(self._env) as writer:
             for records in sets:
                 filters += blooms.build(records, size)
-                writer.add(records, note=set_count << 10 | size)
+                writer.add(records, note=set_count << _SETS_SHIFT | size)
                 if writer.run.end % _SETS_A_STEP == 0:
                     yield
         counts = objects, live_bytes, writer.record_count
@@ -102,7 +104,7 @@ class SetsLayout:
     def rebuild(self, run: Run, visit: Callable[[list[Record]], None]) -> Group:
         group, filters = Group(run, 0, 0, 0, b"\0", set_count=1), bytearray()
         for page in run.pages(self._env.storage):
-            group.set_count, size = divmod(page.note, 1 << 10)
+            group.set_count, size = divmod(page.note, 1 << _SETS_SHIFT)
             filters = filters or bytearray(group.set_count * size)
             records = page.records(self._env.hasher)
             visit(records)

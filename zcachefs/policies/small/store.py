@@ -40,7 +40,12 @@ class BufferedStore(ABC):
         self._voids = Voids()
         self._dropped_spaces: deque[int] = deque(maxlen=256)
         """The latest, whose records need not be written again."""
-        self._overflow = self._written_bytes = self._backlog = 0
+        self._overflow = 0
+        """The removals in a row that found the buffers full."""
+        self._written_bytes = 0
+        """By clients, in this run."""
+        self._backlog = 0
+        """The batches that `_rebatch` left to be written before writers go on."""
         self._whole_bytes = self._sized_for_bytes = env.storage.capacity_bytes
         self._batch_bytes = self._size_for(self._whole_bytes)
         self._idleness = Idleness(env.clock, self._early_allowance_bytes())
@@ -65,11 +70,11 @@ class BufferedStore(ABC):
 
     @abstractmethod
     def _runs(self) -> Iterable[Run]:
-        """Those on the device that were batches."""
+        """The runs on the device that were once batches."""
 
     @abstractmethod
     def _batch_for(self, record: Record) -> Batch:
-        """One that it fits, or `BuffersFull`. Lock held."""
+        """A batch that the record fits, or `BuffersFull`. Lock held."""
 
     @abstractmethod
     def _on_flash(self, record: Record) -> bool:
@@ -153,7 +158,7 @@ class BufferedStore(ABC):
             self._write_early()
 
     def fit(self) -> None:
-        """To the device's size, in steps of a half."""
+        """Fit the batches to the device's size, in steps of a half."""
         halvings = round(math.log2(self._whole_bytes / self._storage.capacity_bytes))
         if (capacity_bytes := self._whole_bytes >> halvings) != self._sized_for_bytes:
             with self._env.lock:
