@@ -166,3 +166,17 @@ def test_directories_keep_their_attributes_and_their_exchanges(make_rig, ending)
     assert xattrs.decode(children[b"other"].xattrs) == {b"user.a": b"1"}
     assert children[b"other"].attributes == one.attributes
     assert (rig.get(b"one"), rig.get(b"file")) == (value_of("f", 5000), None)
+
+
+@pytest.mark.parametrize("ending", ["settle", "crash", "restart"])
+def test_a_cleared_directory_still_lies_under_its_top_directory(make_rig, ending):
+    rig = make_rig()
+    inner = rig.cache.make_directories([b"top", b"inner"])
+    rig.cache.clear(inner)
+    old_space = inner.space
+    rig.cache.clear(inner)
+    getattr(rig, ending)()
+    top_directory = rig.engine.tree.top_directory
+    assert (top_directory(inner.space), top_directory(old_space)) == (inner.parent.id, 0)
+    rig.cache.remove_directory(rig.cache.directory_at([b"top", b"inner"]))
+    assert top_directory(inner.space) == 0

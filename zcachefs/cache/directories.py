@@ -114,6 +114,8 @@ class DirectoryTree:
         attributes = Attributes.default(stat.S_IFDIR | 0o755, now_ns)
         self.root = Folder(ROOT_ID, ROOT_ID, None, b"", attributes)
         self.by_id = {ROOT_ID: self.root}
+        self._by_new_space: dict[int, Folder] = {}
+        """Those that have been cleared. Any other's space is its id."""
         self._next_id = self._leased = ROOT_ID + 1
         self.usable_ids = 0
         """Ids must be durably leased before use, or after a crash a new directory could get the id
@@ -137,7 +139,7 @@ class DirectoryTree:
         return self.holds.setdefault(folder.id, Hold())
 
     def top_directory(self, space: int) -> int:
-        folder = self.by_id.get(space)
+        folder = self._by_new_space.get(space) or self.by_id.get(space)
         line = list(folder.ancestry()) if folder else []
         return line[-2].id if len(line) > 1 else 0
 
@@ -178,7 +180,7 @@ class DirectoryTree:
 
     def renew_space(self, folder: Folder, is_ordered: bool = False) -> None:
         self._capture.keep(folder)
-        folder.space = self._take_id() | ORDERED * is_ordered
+        self._set_space(folder, self._take_id() | ORDERED * is_ordered)
         self.update(folder)
 
     def update(self, folder: Folder) -> None:
@@ -225,7 +227,8 @@ class DirectoryTree:
         name, meta = event[_STATE.size :][:name_bytes], event[_STATE.size + name_bytes :]
         attributes = Attributes.decode(meta)
         folder = self.by_id.setdefault(number, Folder(number, space, None, name, attributes))
-        old_space, folder.space, folder.attributes = folder.space, space, attributes
+        old_space, folder.attributes = folder.space, attributes
+        self._set_space(folder, space)
         if number != ROOT_ID:
             if folder in self.by_id[parent_id].ancestry():
                 raise DamageError("a directory lies inside itself")
@@ -257,6 +260,12 @@ class DirectoryTree:
         one.parent, other.parent = other.parent, one.parent
         one.name, other.name = other.name, one.name
 
+    def _set_space(self, folder: Folder, space: int) -> None:
+        self._by_new_space.pop(folder.space, None)
+        folder.space = space
+        if space != folder.id:
+            self._by_new_space[space] = folder
+
     def _keep_xattrs(self, folder: Folder, packed: bytes) -> None:
         self.xattr_bytes += len(packed) - len(folder.xattrs)
         folder.xattrs = packed
@@ -264,6 +273,7 @@ class DirectoryTree:
     def _forget(self, folder: Folder) -> None:
         self._link(folder, None, folder.name)
         self._keep_xattrs(folder, b"")
+        self._by_new_space.pop(folder.space, None)
         del self.by_id[folder.id]
 
     def _link(self, folder: Folder, parent: Folder | None, name: bytes) -> None:
