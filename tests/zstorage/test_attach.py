@@ -133,7 +133,7 @@ def test_an_earlier_format_never_comes_back(path):
 
 def test_a_mounted_device_is_refused_even_with_force(loop, image, tmp_path):
     make_ext4(loop)
-    (mountpoint := tmp_path / "mnt").mkdir()
+    (mountpoint := tmp_path / "my disk").mkdir()
     run("mount", loop, mountpoint)
     try:
         with pytest.raises(InUseError, match=f"mounted on {mountpoint}"):

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 class Mount(NamedTuple):
     number: int
+    device: str
+    """As "major:minor"."""
     root: str
     """The directory of its file system that it shows."""
     path: str
@@ -42,9 +44,9 @@ def mount_of(fd: int) -> Mount | None:
 
 
 def _mount(line: bytes) -> Mount:
-    number, _, _, root, path, *_, kind, source, options = map(_unescaped, line.split(b" "))
+    number, _, device, root, path, *_, kind, source, options = map(_unescaped, line.split(b" "))
     owner = re.search(r"user_id=(\d+)", options)
-    return Mount(int(number), root, path, kind, source, int(owner[1]) if owner else 0)
+    return Mount(int(number), device, root, path, kind, source, int(owner[1]) if owner else 0)
 
 
 def _unescaped(field: bytes) -> str:

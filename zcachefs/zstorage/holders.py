@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from zcachefs.syscalls.mount_table import mount_table
 from zcachefs.zstorage.request_queue import sysfs_directory
 
 
@@ -42,10 +43,9 @@ def loop_device_over(status: os.stat_result) -> str | None:
 
 def _uses(device: Path) -> Iterator[str]:
     number, node = (device / "dev").read_text().strip(), f"/dev/{device.name}"
-    for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
-        fields = line.split()
-        if number == fields[2] or node == fields[-2]:  # Btrfs shows a number of its own.
-            yield f"is mounted on {fields[4]}; unmount it first"
+    for mount in mount_table():
+        if number == mount.device or node == mount.source:  # Btrfs shows a number of its own.
+            yield f"is mounted on {mount.path}; unmount it first"
     for holder in device.glob("holders/*"):
         yield f"is in use by {holder.name} (LVM, RAID or the like)"
     if node in Path("/proc/swaps").read_text(errors="replace").split():
