@@ -29,7 +29,7 @@ class Pace:
         self.is_behind = Bell()
         """Rung while it has lost that lead. Writers then slow down, rather than run into a wall."""
         self.lag_zones = 0
-        """While it is behind, one more than the zones by which it is. It scales their pauses."""
+        """How many zones it is behind, plus one. Writers' pauses grow with this."""
 
     def must_refill(self, watermarks: Watermarks) -> bool:
         """Where it leads, a low watermark that leaps is caught up with a zone at a time."""

@@ -74,7 +74,7 @@ class Environment:
     wake: Callable[[], None]
     """Tells the background thread that `has_work` has become true."""
     write_zones: int = 1
-    """How many streams the drive can spare this store. Using more wastes the ends of zones."""
+    """How many streams the drive can spare this store. It may use more, which wastes zone ends."""
     refill: Callable[[], None] = lambda: None
     """For a barrier's `flush` that could outrun `reserve_bytes`, to call before each write.
 
