@@ -26,7 +26,7 @@ def steady(scale: int = 1) -> None:
         runs |= {(mode, load): run for load, run in loads.items()}
     rows = []
     for case, got in zip(runs, play_all(runs.values()), strict=True):
-        addresses = 8 * got.stats["details"]["set_index_bytes"] / got.objects
+        addresses = 8 * got.stats["details"]["full_set_index_bytes"] / got.objects
         reads = got.device_reads_per_hit, got.device_reads_per_miss
         written = got.write_amplification, got.device_bytes_written >> 20
         rows.append([*case, *written, got.index_bits_per_object, addresses, *reads, got.hit_ratio])

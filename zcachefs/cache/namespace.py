@@ -19,12 +19,11 @@ from zcachefs.cache.listing import Listed, is_file_name
 from zcachefs.cache.naming import Naming, Place
 from zcachefs.concurrency import blocking
 from zcachefs.errors import posix_error
-from zcachefs.limits import MAX_NAME_BYTES
 from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.region.manifests import name_of
 from zcachefs.syscalls import read_queues
 
-__all__ = ["END_OF_LISTING", "MAX_NAME_BYTES", "Listed", "Namespace", "Place", "is_file_name"]
+__all__ = ["END_OF_LISTING", "Listed", "Namespace", "Place", "is_file_name"]
 
 
 class Namespace(Folders):

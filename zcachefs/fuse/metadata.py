@@ -8,7 +8,6 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields
 
 from zcachefs.cache import xattrs
-from zcachefs.cache.namespace import MAX_NAME_BYTES
 from zcachefs.cache.stats import statistics
 from zcachefs.concurrency.offload import call
 from zcachefs.fuse import ttl
@@ -18,6 +17,7 @@ from zcachefs.fuse.inodes import FIRST_FILE
 from zcachefs.fuse.names import NameOperations
 from zcachefs.fuse.privileges import Writer, after_chown
 from zcachefs.fuse.setattr import changes_of
+from zcachefs.limits import MAX_NAME_BYTES
 
 _BLOCK_BYTES = 4096
 _EMPTY_FILE_BYTES = 64

@@ -12,7 +12,7 @@ from pyfuse3 import EntryAttributes, FUSEError, ReaddirToken, RequestContext
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.files import OpenFile
-from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
+from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.offload import call
 from zcachefs.fuse.filesystem import Filesystem
 from zcachefs.fuse.guard import guarded
@@ -21,6 +21,7 @@ from zcachefs.fuse.inodes import Inode, Inodes
 from zcachefs.fuse.kernel import KernelCache
 from zcachefs.fuse.listings import Listing
 from zcachefs.fuse.lookups import Lookups, is_special
+from zcachefs.limits import MAX_NAME_BYTES
 
 _FORGOTTEN_A_TURN = 256
 """So many inodes are forgotten before other tasks get their turn."""

@@ -27,7 +27,7 @@ def check_plot_path(path: Path) -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise UsageError("--plot needs matplotlib: pip install 'zcachefs[plot]'") from None
+        raise UsageError("--plot needs matplotlib: pip install matplotlib") from None
 
 
 def plot(runs: Sequence[Figures], title: str, path: Path) -> None:

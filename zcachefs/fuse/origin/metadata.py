@@ -11,7 +11,7 @@ import pyfuse3
 import trio
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields
 
-from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
+from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.filesystem import USER_XATTRS
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.calls import HUNG_SECONDS
@@ -31,6 +31,7 @@ from zcachefs.fuse.origin.settings import (
 from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import Writer
 from zcachefs.fuse.setattr import changes_of
+from zcachefs.limits import MAX_NAME_BYTES
 
 _PATIENCE_SECONDS = 1.0
 """For what is asked of the mountpoint itself, so that `df` and `umount` do not hang."""

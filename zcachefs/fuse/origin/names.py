@@ -8,7 +8,7 @@ import trio
 from pyfuse3 import EntryAttributes, FUSEError, ReaddirToken, RequestContext
 
 from zcachefs.cache.copies import Copies
-from zcachefs.cache.namespace import MAX_NAME_BYTES, Namespace
+from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.filesystem import Filesystem
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.calls import HUNG_SECONDS
@@ -25,6 +25,7 @@ from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import Writer
 from zcachefs.fuse.replies import absence
+from zcachefs.limits import MAX_NAME_BYTES
 
 _LAST_FLUSH_SECONDS = 5
 

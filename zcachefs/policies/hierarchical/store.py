@@ -161,7 +161,7 @@ class HierarchicalStore(BufferedStore):
         details = {
             "sets": self._shape.set_count,
             "log_index_bytes": log.memory_bytes,
-            "set_index_bytes": self._shape.address_bytes,
+            "full_set_index_bytes": self._shape.address_bytes,
         }
         index_bytes = log.memory_bytes + sets.memory_bytes + self._voids.memory_bytes
         return StoreStats(max(objects, 0), max(live_bytes, 0), index_bytes, details)

@@ -66,13 +66,13 @@ POLICY = Policy(
     name="region",
     summary="any size; exact index; adaptive eviction, or zLRU and zDrop over vOP",
     options=(
-        Option("eviction", "auto", _EVICTIONS, "what goes"),
+        Option("eviction", "auto", _EVICTIONS, "adaptive, or by whole regions: zlru, lru or fifo"),
         Option(
-            "reinsert", _REINSERT, share(0, 0.5), "adaptive: the most to rewrite, by bytes written"
+            "reinsert", _REINSERT, share(0, 0.5), "the most to write again, beside new bytes"
         ),
         Option("zdrop", True, switch, "GC drops regions in vOP; off, it moves every region"),
-        Option("vop", 1.0, share(), "the coldest share of regions, which are evictable"),
-        Option("op", 0.07, share(0.02, 0.5), "the space left unused wherever GC moves regions"),
+        Option("vop", 1.0, share(), "the share of regions in vOP, coldest first"),
+        Option("op", 0.07, share(0.02, 0.5), "the space left unused, if GC moves regions"),
         Option("region_size", "auto", _region_size, "a size, auto (an eighth of a zone) or zone"),
     ),
     check=_check,
