@@ -27,7 +27,9 @@ POLICY = Policy(
     name="hierarchical",
     summary="tiny objects, least DRAM, one read a lookup",
     options=(
-        Option("mode", "fairywren", choice("fairywren", "kangaroo"), "or kangaroo; decides each auto"),
+        Option(
+            "mode", "fairywren", choice("fairywren", "kangaroo"), "or kangaroo; decides each auto"
+        ),
         Option("large_share", 0.1, share(0, 0.9), "the share of the device for values over 2 KiB"),
         Option("log_share", 0.05, share(0.001, 0.5), "the log's share of the rest"),
         Option("op", 0.05, share(0.03, 0.8), "the share of the sets' space left unused for GC"),

@@ -67,9 +67,7 @@ POLICY = Policy(
     summary="any size; exact index; adaptive eviction, or zLRU and zDrop over vOP",
     options=(
         Option("eviction", "auto", _EVICTIONS, "adaptive, or by whole regions: zlru, lru or fifo"),
-        Option(
-            "reinsert", _REINSERT, share(0, 0.5), "the most to write again, beside new bytes"
-        ),
+        Option("reinsert", _REINSERT, share(0, 0.5), "the most to write again, beside new bytes"),
         Option("zdrop", True, switch, "GC drops regions in vOP; off, it moves every region"),
         Option("vop", 1.0, share(), "the share of regions in vOP, coldest first"),
         Option("op", 0.07, share(0.02, 0.5), "the space left unused, if GC moves regions"),

@@ -12,7 +12,9 @@ POLICY = Policy(
         Option("writeback", True, switch, "hot objects of the oldest group are written again"),
         Option("hotness", 0.3, share(), "the oldest share of the pool, in which hits are noted"),
         Option("queue", True, switch, "a second group in memory takes what overflows the first"),
-        Option("delay", 100, integer(0, 10_000), "objects evicted to let a group fill, per 1,000 sets"),
+        Option(
+            "delay", 100, integer(0, 10_000), "objects evicted to let a group fill, per 1,000 sets"
+        ),
         Option("cooling", 0.1, share(0.01), "old hits fade each time this share is written"),
         Option("index_cache", 0.5, share(), "the share of the filters kept in memory"),
     ),
