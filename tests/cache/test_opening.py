@@ -135,3 +135,19 @@ def test_an_image_that_lost_part_of_its_journal_starts_empty(tmp_path, caplog):
     with Cache(path) as cache:
         assert cache.get("key") is None
     assert "starting empty" in caplog.text
+
+
+def test_the_checkpoint_of_a_repair_or_a_migration_evicts_nothing(rig):
+    rig.churn(6 * MIB, 1500)
+    rig.churn(6 * MIB, 7000)
+    rig.churn(MIB, 700)
+    rig.restart()
+    before, written = rig.names(), rig.stats()["written"]["checkpoint"]
+    rig.cache.close()
+    rig.flash.data[rig.superblock.anchors[1] * rig.flash.geometry.zone_size] ^= 1
+    rig.open()
+    assert rig.stats()["written"]["checkpoint"] > written
+    rig.settle()
+    assert rig.names() == before
+    rig.restart()
+    assert rig.names() == before

@@ -95,12 +95,17 @@ def test_a_full_cache_opens_whole_even_if_the_migration_is_killed(
     zcachefs("check", mount.device)
     theirs, ours = contents(services, copy(), command=first_release), contents(services, copy())
     assert len(theirs) > 500
-    assert [name for name in theirs if ours.get(name) != theirs[name]] == []
-    # The first release's own recovery gives up a few that are sound.
+    lost = [name for name in theirs if ours.get(name) != theirs[name]]
+    # After a crash each release's `filter` loses a few to collisions, but not the same few.
+    assert len(lost) <= len(theirs) // 300 * ((variant.policy, ending) == ("filter", "kill"))
+    assert [name for name in ours if ours[name] != theirs.get(name, ours[name])] == []
     assert [name for name in ours.keys() - theirs.keys() if ours[name][-1] != latest[name]] == []
+    services.mount(device=copy()).kill()
+    after_any_kill = contents(services, tmp_path / "copy")
+    assert after_any_kill == ours or variant.policy == "filter"  # Which loses its tier.
     for number in count():
         has_died = dies_in_a_write(image := copy(), number)
-        assert contents(services, image) == ours, number
+        assert contents(services, image) in (ours, after_any_kill), number
         if not has_died:
             break
     assert number > 3

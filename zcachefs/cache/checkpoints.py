@@ -8,7 +8,7 @@ from itertools import chain
 from zcachefs.cache.directories import DirectoryTree
 from zcachefs.cache.notes import Notes
 from zcachefs.concurrency.locks import Lock
-from zcachefs.policies.protocol import Store
+from zcachefs.policies.protocol import Store, Tiered
 from zcachefs.text.units import KIB, MIB, round_up
 from zcachefs.zstorage import recovery
 from zcachefs.zstorage.checkpoint import Section, Unhurried, serialise
@@ -50,6 +50,7 @@ class Checkpoints:
         self._storage = storage
         self._journal = storage.journal
         self._stores = stores
+        self._tiered = [store for store in stores if isinstance(store, Tiered)]
         self._tree = tree
         self._notes = notes
         self._lock = lock
@@ -69,10 +70,12 @@ class Checkpoints:
         stores = sum(store.snapshot_bytes() for store in self._stores)
         return stores + 32 * len(self._storage.zmap) + self._tree.snapshot_bytes + 32 * KIB
 
-    def zones_needed(self) -> int:
+    def zones_needed(self, *, stop: bool = True) -> int:
         """Beyond the anchor, and those that a running one has."""
-        successor = self._journal.successor
-        zones = int(self.size_bytes() * _FRAME_OVERHEAD // self._storage.zones.whole_capacity)
+        successor, size_bytes = self._journal.successor, self.size_bytes()
+        if not stop:
+            size_bytes -= sum(store.tier_bytes() for store in self._tiered)
+        zones = int(size_bytes * _FRAME_OVERHEAD // self._storage.zones.whole_capacity)
         return max(zones - (len(successor.chain) - 1 if successor else 0), 0)
 
     def reserve(self) -> None:

@@ -67,18 +67,20 @@ class Scheduler:
         self._checkpoints = checkpoints
         self._behind = behind
         self._first_sequence = self._barrier_sequence = -1
-        self._units_done = 0
+        self._units_done = self._opening_checkpoints = 0
         self.wake_worker: Callable[[], None] | None = None
         """Without a worker, writers do all of its work."""
 
     @property
     def is_unchanged(self) -> bool:
-        """The cache is just as a clean stop left it."""
-        return not (self._has_changes or self._journal.broken or self._checkpoints.count)
+        """The cache is just as its opening left it, so nothing need be written or evicted."""
+        has_checkpointed = self._checkpoints.count != self._opening_checkpoints
+        return not (self._has_changes or self._journal.broken or has_checkpointed)
 
     def start(self) -> None:
         self._checkpoints.last_tick = self._storage.tick
         self._first_sequence = self._barrier_sequence = self._storage.sequence.last
+        self._opening_checkpoints = self._checkpoints.count
         self.fit()
         with suppress(DeviceError):  # Nothing is evicted for it until something is written.
             self._checkpoints.reserve()
@@ -177,7 +179,9 @@ class Scheduler:
     def stop(self) -> None:
         """Writers and the worker must have ended."""
         with self._in_charge():
-            if self.is_unchanged and not self._checkpoints.journal_is_long(_SHORT_RUN_BYTES):
+            # An opening's checkpoint, as for a migration, lacks what only a stop's holds.
+            is_saved = self.is_unchanged and not self._opening_checkpoints
+            if is_saved and not self._checkpoints.journal_is_long(_SHORT_RUN_BYTES):
                 with suppress(DeviceError):
                     self._journal.commit(stop=True)
                     return
@@ -344,5 +348,5 @@ class Scheduler:
 
     def _begin_checkpoint(self, *, stop: bool = False) -> None:
         self._checkpoints.abort()
-        self._collector.make_empty(self._checkpoints.zones_needed())
+        self._collector.make_empty(self._checkpoints.zones_needed(stop=stop))
         self._checkpoints.begin(stop=stop)

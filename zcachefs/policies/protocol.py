@@ -188,6 +188,14 @@ class Fitting(Protocol):
         """It may have changed. Has the turn."""
 
 
+@runtime_checkable
+class Tiered(Protocol):
+    """A store with values in DRAM that only a stop's snapshot holds."""
+
+    def tier_bytes(self) -> int:
+        """Their part of `snapshot_bytes`."""
+
+
 class SmallStore(Store, Protocol):
     """What a policy adds beside the region store."""
 

@@ -136,11 +136,13 @@ class FilterStore(BufferedStore):
             for key_hash, _ in self._each_void():
                 self._voids.lift(key_hash, before)
 
-    def snapshot_bytes(self) -> int:
-        tier = sum(
+    def tier_bytes(self) -> int:
+        return sum(
             each.live_bytes + (features.SIZE_BYTES + 4) * each.count for each in self._batches
         )
-        return tier + self._segments.memory_bytes + 16 * self._voids.entry_count
+
+    def snapshot_bytes(self) -> int:
+        return self.tier_bytes() + self._segments.memory_bytes + 16 * self._voids.entry_count
 
     def snapshot(self, *, stop: bool) -> Section:
         state = to_json(
