@@ -25,6 +25,7 @@ from zcachefs.api.link import Connection, Link
 from zcachefs.service.client import Client
 from zcachefs.service.joining import dismiss
 from zcachefs.shared import wire
+from zcachefs.shared.conversation import Conversation
 from zcachefs.text.units import MIB
 
 SMALL = {"size": "16M", "ram": "4M", "shared": True}
@@ -230,6 +231,13 @@ def test_errors_are_typed_and_point_to_shared(path, tmp_path):
             Cache(path, shared=True)
         with pytest.raises(TypeError, match="shared=True"):
             pickle.dumps(cache)
+
+
+@pytest.mark.parametrize("name", ["text", b"a/b", b""])
+def test_a_request_makes_no_directory_with_an_impossible_name(make_rig, name):
+    cache = make_rig().cache
+    error, _ = Conversation(cache).answer(("make", (name,)))
+    assert (error[1], cache.root.children) == ("UsageError", {})
 
 
 def test_the_service_does_not_speak_for_its_client_s_unit(path, tmp_path, monkeypatch):

@@ -6,13 +6,13 @@ from typing import Any
 from zcachefs.cache import Record
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.keyspace import Keyspace
-from zcachefs.cache.namespace import Namespace
+from zcachefs.cache.namespace import Namespace, is_file_name
 from zcachefs.cache.opening import refuse_contradiction
 from zcachefs.cache.settings import settings_of
 from zcachefs.cache.streams import Draft, Snapshot
 from zcachefs.cache.values import is_whole
 from zcachefs.concurrency import blocking
-from zcachefs.errors import Error, as_plain_data
+from zcachefs.errors import Error, UsageError, as_plain_data
 from zcachefs.shared.wire import PIECE_BYTES
 
 Request = tuple[Any, ...]
@@ -32,6 +32,13 @@ def _plain(record: Record | None) -> bytes | bool | None:
     if record is None:
         return None
     return record.value if not record.flags or is_whole(record) else True
+
+
+def _checked(path: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    """A directory with any other name would fail every checkpoint, or never be shown."""
+    if not all(type(name) is bytes and is_file_name(name) for name in path):
+        raise UsageError(f"{path!r} is not the path of a directory")
+    return path
 
 
 class Conversation:
@@ -62,7 +69,7 @@ class Conversation:
         cache, operation, path = self._cache, request[0], request[1]
         folder = cache.directory_at(path) if path else cache.root
         if folder is None and operation in _MAKING:
-            folder = cache.make_directories(path)
+            folder = cache.make_directories(_checked(path))
         if operation == "get":
             return self._get(folder, request[2])
         if operation == "get_many":
