@@ -108,3 +108,9 @@ def test_bad_cachebench_configurations(config, changes, message):
 def test_metas_configurations(traces, name):
     requests = take(traces / "meta" / name, 5000, cache_bytes=256 << 20)
     assert 100 < len({r[2] for r in requests}) < 5000
+
+
+def test_a_configuration_of_endless_nesting_is_refused(tmp_path):
+    (tmp_path / "config.json").write_text('{"test_config":' + "[" * 100_000)
+    with pytest.raises(UsageError, match="nested"):
+        open_workload(tmp_path / "config.json")

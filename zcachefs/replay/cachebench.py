@@ -76,6 +76,8 @@ def _load(path: Path) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         hint = "; convert JSON lines to CSV" if error.msg == "Extra data" else ""
         raise TraceError(f"line {error.lineno} of {path.name!r}: {error.msg}{hint}") from None
+    except RecursionError:
+        raise TraceError(f"{path.name!r} is nested too deeply for a configuration") from None
     except UnicodeError:
         raise TraceError(f"{path.name!r} is not in UTF-8 or UTF-16") from None
     if not isinstance(loaded, dict):
