@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from zcachefs.cache import restart
 from zcachefs.cache.engine import Engine
-from zcachefs.cache.opening import policy_of
+from zcachefs.cache.opening import engine_for
 from zcachefs.cache.settings import RunOptions
 from zcachefs.errors import DamageError
 from zcachefs.text.units import format_size
@@ -37,7 +37,7 @@ def check_cache(path: str, progress: Progress) -> Report:
 
 
 def check_device(device: Device, superblock: Superblock, progress: Progress) -> Report:
-    engine = Engine(device, superblock, policy_of(device.path, superblock), RunOptions())
+    engine = engine_for(device, superblock, RunOptions())
     try:
         recovery = restart.restore(engine)
     except DamageError as damage:

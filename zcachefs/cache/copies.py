@@ -9,20 +9,23 @@ import json
 import logging
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from time import monotonic
-from typing import Any
+from typing import TypeVar
 
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.namespace import Namespace
-from zcachefs.errors import DeviceError, UsageError
+from zcachefs.errors import DamageError, DeviceError, UsageError
 from zcachefs.policies.records import ORDER_SHIFT, ORDERED
 from zcachefs.syscalls.state import create_durably, state_home
 from zcachefs.text.warnings import Warnings
+from zcachefs.zstorage.checkpoint import decoding
 from zcachefs.zstorage.zones import Group
 
 log = logging.getLogger("zcachefs")
+
+Facts = TypeVar("Facts")
 
 _FOLDER, _NOTE = b"/nbd", b"nbd origin"
 """As in format 1, which had no other kind of origin. The first is no file name."""
@@ -63,11 +66,16 @@ class Copies:
         self._recount_at = 0.0
         self._free_bytes = 0
 
-    def recall(self, identity: str) -> dict[str, Any] | None:
-        """What was remembered. None if the copies are another origin's, or may be stale."""
-        facts: dict[str, Any] = json.loads(self.cache.note(_NOTE) or b"{}")
-        is_void = self._is_flagged or self._is_new
-        return facts if facts.pop("identity", None) == identity and not is_void else None
+    def recall(self, identity: str, read: Callable[..., Facts]) -> Facts | None:
+        """What `read` makes of what was remembered, which it takes by name.
+
+        None if that fails, or if the copies are another origin's or may be stale.
+        """
+        with suppress(DamageError), decoding("the origin's note"):
+            facts = json.loads(self.cache.note(_NOTE) or b"{}")
+            if facts.pop("identity", None) == identity and not (self._is_flagged or self._is_new):
+                return read(**facts)
+        return None
 
     def remember(self, identity: str | None, **facts: object) -> None:
         """Durably, with every removal so far."""

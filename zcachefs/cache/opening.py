@@ -18,6 +18,7 @@ from zcachefs.policies.protocol import Policy
 from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
 from zcachefs.text.units import format_size
 from zcachefs.zstorage import attach
+from zcachefs.zstorage.checkpoint import WRONG_SHAPE
 from zcachefs.zstorage.device import Condition, Device, Geometry
 from zcachefs.zstorage.geometry import choose_geometry
 from zcachefs.zstorage.superblock import OptionValue, Superblock
@@ -77,13 +78,12 @@ def format_device(device: Device, wanted: FormatOptions, run: RunOptions) -> Nam
 
 
 def open_device(device: Device, superblock: Superblock, run: RunOptions) -> Namespace:
-    policy = policy_of(device.path, superblock)
-    engine = Engine(device, superblock, policy, run)
+    engine = engine_for(device, superblock, run)
     try:
         recovery = restart.restore(engine)
     except DamageError as damage:
         log.error("%s: %s; starting empty rather than risk old values", device.path, damage)
-        return _start_empty(device, superblock, policy, run, over_a_log=True)
+        return _start_empty(device, superblock, engine.policy, run, over_a_log=True)
     return _start(engine, partial(restart.resume, engine, recovery))
 
 
@@ -92,13 +92,27 @@ def inspect_cache(path: str) -> Namespace:
     device, superblock = attach.attach(path, read_only=True)
     with ExitStack() as on_failure:
         on_failure.callback(device.close)
-        engine = Engine(device, superblock, policy_of(path, superblock), RunOptions())
+        engine = engine_for(device, superblock, RunOptions())
         try:
             restart.restore(engine).survey()
         except DamageError as damage:
             raise FormatError(f"{path} is damaged: {damage}; it will start empty") from None
         on_failure.pop_all()
     return Namespace(engine, read_only=True)
+
+
+def engine_for(device: Device, superblock: Superblock, run: RunOptions) -> Engine:
+    """An empty one, for a cache that exists."""
+    policy = policy_of(device.path, superblock)
+    try:
+        return Engine(device, superblock, policy, run)
+    except UsageError:
+        raise
+    except WRONG_SHAPE as error:
+        raise FormatError(
+            f"the superblock of {device.path} has options that policy {policy.name} cannot use "
+            f"({error!r}); format it again with --force"
+        ) from error
 
 
 def policy_of(path: str, superblock: Superblock) -> Policy:

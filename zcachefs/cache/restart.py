@@ -45,6 +45,11 @@ def initialise(engine: Engine, *, over_a_log: bool) -> None:
 
 def restore(engine: Engine) -> Recovery:
     """Load the checkpoint and catch up with what followed. Writes nothing; raises `DamageError`."""
+    with decoding("what the device holds"):
+        return _restore(engine)
+
+
+def _restore(engine: Engine) -> Recovery:
     storage = engine.storage
     saved = find_log(storage.device, storage.superblock)
     sections = SectionReader(saved.checkpoint_parts())

@@ -26,6 +26,15 @@ _LONGEST_WRITE_NS = 10**9
 _MOST_DOUBTED_BYTES = 1 << 30
 
 
+def _read_note(
+    changed_ns: int, lease_ns: int, dirty: list[int], shift: int = FINEST_SHIFT
+) -> tuple[int, int, Ranges]:
+    """Format 1's has no shift."""
+    if not FINEST_SHIFT <= shift <= 64 or any(number << shift >> 64 for number in dirty):
+        raise ValueError("the dirty ranges lie on no disk")
+    return int(changed_ns), int(lease_ns), Ranges(_MOST_NOTED, int(shift), dirty)
+
+
 class Intents:
     """Its coroutines and `try_writing` are for the event loop. The rest wait for a device."""
 
@@ -49,11 +58,11 @@ class Intents:
 
     def recall(self) -> bool:
         """Note where the last run may have left the cache stale. False if anywhere."""
-        if self._identity is None or (saved := self._copies.recall(self._identity)) is None:
+        if self._identity is None or not (saved := self._copies.recall(self._identity, _read_note)):
             return False
-        noted = Ranges(_MOST_NOTED, saved.get("shift", FINEST_SHIFT), saved["dirty"])
-        if self._changed_ns != saved["changed_ns"]:
-            if not saved["changed_ns"] < self._changed_ns <= saved["lease_ns"] + _LONGEST_WRITE_NS:
+        changed_ns, lease_ns, noted = saved
+        if self._changed_ns != changed_ns:
+            if not changed_ns < self._changed_ns <= lease_ns + _LONGEST_WRITE_NS:
                 return False
             # The last change may be ours, or another's just after the crash. If cheap, make sure.
             if self._origin.size_bytes <= _MOST_DOUBTED_BYTES:

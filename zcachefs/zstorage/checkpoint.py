@@ -11,6 +11,18 @@ from zcachefs.errors import DamageError
 
 Section = Iterable[bytes]
 
+WRONG_SHAPE = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    StopIteration,
+    TypeError,
+    ValueError,
+    struct_error,
+)
+"""What stored bytes may raise that have passed their checksum, but are not what was expected."""
+
 _END_OF_SECTION = 0xFFFFFFFF
 
 
@@ -67,17 +79,8 @@ def to_json(state: Any) -> bytes:
 
 @contextmanager
 def decoding(what: str) -> Iterator[None]:
-    """Turns whatever stored bytes of the wrong shape raise into `DamageError`."""
+    """Turns `WRONG_SHAPE` into `DamageError`."""
     try:
         yield
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        StopIteration,
-        TypeError,
-        ValueError,
-        struct_error,
-    ) as error:
+    except WRONG_SHAPE as error:
         raise DamageError(f"{what} does not decode: {error!r}") from error

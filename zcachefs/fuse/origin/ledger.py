@@ -50,6 +50,10 @@ class _State:
     """Part of each new token. It ends when a directory leaves its name other than empty."""
     is_changing: bool = False
 
+    def __post_init__(self) -> None:
+        if (self.epoch | self.era | self.links_era | self.generation) >> 32:
+            raise ValueError("the ledger's numbers do not fit a record")
+
 
 class Ledger:
     def __init__(
@@ -59,12 +63,12 @@ class Ledger:
         self._identity = identity
         self._now_ms = copies.cache.now_ms
         self.revalidate_seconds = revalidate_seconds
-        facts = None if discard else copies.recall(identity)
-        self.state = state = _State(**facts or {})
-        if facts is None:
+        saved = None if discard else copies.recall(identity, _State)
+        self.state = state = saved or _State()
+        if saved is None:
             with suppress(DeviceError):
                 copies.start_cold(path)
-        if facts is None or state.is_changing:
+        if saved is None or state.is_changing:
             state.era, state.is_changing = _unused(), False
             self._save(asdict(state))
         self._is_noted = False

@@ -191,6 +191,8 @@ class Segments:
 
     def restore(self, state: list[Any], blobs: Iterator[bytes]) -> None:
         for bucket_count, segment_bits, segments in state:
+            if bucket_count * (segment_bits + 1) > self._storage.device.geometry.size_bytes:
+                raise ValueError("a table is larger than the device that it was saved on")
             table = Table(Choices(bucket_count, segment_bits))
             for number, run, page_count, size, *witnesses in segments:
                 segment = Segment(Run.restored(run), int(page_count), float(size), 0, int(number))

@@ -174,9 +174,13 @@ cdef class LogIndex:
 
     def load(self, Py_ssize_t number, bytes blob not None):
         cdef Partition* partition = self.partition(number)
+        cdef uint32_t at
         if len(blob) % 4 or len(blob) >> 30:
             raise DamageError("the log's index does not decode")
         if blob:
             self.resize(partition, len(blob) // 4)
             memcpy(partition.entries, <const char*>blob, len(blob))
             partition.count = len(blob) // 4
+        for at in range(1, partition.count):
+            if partition.entries[at] >> 16 < partition.entries[at - 1] >> 16:
+                raise DamageError("the log's index is out of order")

@@ -105,6 +105,8 @@ class SetsLayout:
         group, filters = Group(run, 0, 0, 0, b"\0", set_count=1), bytearray()
         for page in run.pages(self._env.storage):
             group.set_count, size = divmod(page.note, 1 << _SETS_SHIFT)
+            if group.set_count * PAGE_BYTES > self._env.storage.device.geometry.size_bytes:
+                raise ValueError("a set-group has more sets than the device has pages")
             filters = filters or bytearray(group.set_count * size)
             records = page.records(self._env.hasher)
             visit(records)

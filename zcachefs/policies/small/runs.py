@@ -90,7 +90,10 @@ class Run:
         return page if page and page.serial == self.serial and page.number == number else None
 
     def pages(self, storage: ZStorage) -> Iterator[Page]:
-        return (page for region in self.regions for _, page in scan_region(storage, region))
+        for region, start in zip(self.regions, self.starts, strict=True):
+            for index, page in scan_region(storage, region):
+                if page.number == start + index:
+                    yield page
 
     def is_whole(self, storage: ZStorage) -> bool:
         regions = filter(None, map(storage.zmap.get, self.regions))
