@@ -31,6 +31,9 @@ def test_how_the_file_was_saved_changes_nothing(tmp_path, encoding, newline):
         ('ram = "lots"', "line 3: ram 'lots' is not a size"),
         ('direct = "yes"', "line 3: direct is true or false"),
         ("size = 4G", "line 3.*needs quotes"),
+        (r'device = "~\u0000"', "line 3: device has a zero byte"),
+        pytest.param(f'size = "{"9" * 305}.0P"', "line 3: size .* is not a size", id="huge"),
+        pytest.param("size = " + "[" * 3000, "is nested too deeply", id="nested"),
     ],
 )
 def test_a_mistake_is_given_its_line(tmp_path, line, message):

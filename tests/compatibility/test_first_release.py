@@ -64,8 +64,18 @@ def write_over(root):
     return latest
 
 
-def contents(services, image, **options):
-    mount = services.mount(device=image, **options)
+def contents(services, image):
+    mount = services.mount(device=image)
+    found = survey(mount.path)
+    mount.stop()
+    return found
+
+
+def first_release_s_contents(services, image, command):
+    """It may evict as it starts, so files can vanish during the first look."""
+    mount = services.mount(device=image, command=command)
+    with suppress(FileNotFoundError):
+        survey(mount.path)
     found = survey(mount.path)
     mount.stop()
     return found
@@ -93,12 +103,13 @@ def test_a_full_cache_opens_whole_even_if_the_migration_is_killed(
     assert mount.ask("stats")["zone_resets"] > 10
     getattr(mount, ending)()
     zcachefs("check", mount.device)
-    theirs, ours = contents(services, copy(), command=first_release), contents(services, copy())
+    theirs = first_release_s_contents(services, copy(), first_release)
+    ours = contents(services, copy())
     assert len(theirs) > 500
     lost = [name for name in theirs if ours.get(name) != theirs[name]]
     # After a crash each release's `filter` loses a few to collisions, but not the same few.
     assert len(lost) <= len(theirs) // 300 * ((variant.policy, ending) == ("filter", "kill"))
-    assert [name for name in ours if ours[name] != theirs.get(name, ours[name])] == []
+    assert ours.keys().isdisjoint(lost)
     assert [name for name in ours.keys() - theirs.keys() if ours[name][-1] != latest[name]] == []
     services.mount(device=copy()).kill()
     after_any_kill = contents(services, tmp_path / "copy")

@@ -35,6 +35,8 @@ def read_config(path: str) -> dict[str, Any]:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError:
         raise UsageError(f"{path} is not UTF-8 text") from None
+    except RecursionError:
+        raise UsageError(f"{path} is nested too deeply for a configuration") from None
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f'{path}: {error}; text needs quotes, like size = "4G"') from None
     values = {}
@@ -56,6 +58,8 @@ def read_config(path: str) -> dict[str, Any]:
 def _checked(name: str, value: Any) -> Any:
     if name not in _KEYS:
         raise UsageError(f"there is no key {name!r}; did you mean {nearest(name, _KEYS)!r}?")
+    if isinstance(value, str) and "\0" in value:
+        raise UsageError(f"{name} has a zero byte in it")
     if name == "set":
         if isinstance(value, dict):
             return [f"{option}={setting}" for option, setting in value.items()]

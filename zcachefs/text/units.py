@@ -18,7 +18,7 @@ _SECONDS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 8640
 def parse_size(size: int | str, what: str = "size") -> int:
     """Bytes from `4096`, `4G`, `4g`, `4GiB`, `4 GB` or `1.5G`. Every prefix is a power of 1024."""
     found = re.fullmatch(rf"{_NUMBER}\s*(?:([{_PREFIXES}])I?)?B?", str(size).strip().upper())
-    if not found or not math.isfinite(float(found[1])):
+    if not found or not math.isfinite(float(found[1]) * 1024 ** len(_PREFIXES)):
         raise UsageError(f"{what} {size!r} is not a size; write it like 512M, 4G or 1.5GiB")
     number = float(found[1]) if "." in found[1] else int(found[1])
     return int(number * (1 << 10 * (_PREFIXES.index(found[2]) + 1) if found[2] else 1))
