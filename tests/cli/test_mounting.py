@@ -111,6 +111,8 @@ def test_no_dev_fuse(tmp_path):
     need(os.geteuid() == 0, "root")
     script = f"mount -t tmpfs none /dev; ! {COMMAND} mount {tmp_path}/c.img {tmp_path}/m 2>&1"
     assert "no /dev/fuse" in run("unshare", "--mount", "sh", "-c", script)
+    script = script.replace("; !", "; mknod -m 0 /dev/fuse c 10 229; ! setpriv --bounding-set=-all")
+    assert "needs mode 666" in run("unshare", "--mount", "sh", "-c", script)
 
 
 def test_other_users_are_kept_out(services):

@@ -1,5 +1,6 @@
 """Mountpoints: finding ours, getting a directory ready to be one, and unmounting."""
 
+import errno
 import os
 import stat
 import subprocess
@@ -87,4 +88,5 @@ def _require_fuse() -> None:
             "there is no /dev/fuse; run `modprobe fuse`, or give the container `--device /dev/fuse`"
         ) from None
     except OSError as error:
-        raise Error(f"cannot open /dev/fuse: {error.strerror}") from None
+        advice = "; it needs mode 666, or mount as root" * (error.errno == errno.EACCES)
+        raise Error(f"cannot open /dev/fuse: {error.strerror}{advice}") from None
