@@ -8,7 +8,7 @@ from tests.running import COMMAND
 @pytest.fixture
 def home(services, tmp_path, monkeypatch):
     """Of a user who has installed the command. What the pages mount there is unmounted."""
-    for name in ("cache", "ccache", "data", "fast", "pages"):
+    for name in ("cache", "ccache", "data", "fast"):
         services.mountpoint(name)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("PATH", os.path.dirname(COMMAND), prepend=os.pathsep)

@@ -8,17 +8,19 @@ import sys
 from contextlib import closing
 from http.client import HTTPConnection
 from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
 from benchmarks.harness import need_programs, running
 from tests.docs.pages import blocks
-from tests.running import free_port, stats_of, zcachefs
+from tests.running import Services, free_port, stats_of, zcachefs
 from tests.tools import need, run, shell
 from zcachefs.text.units import MIB
 
 NGINX = """
-    daemon off; user {user}; pid {home}/pid; events {{}}
+    daemon off; user nobody nogroup; pid {home}/pid; events {{}}
     http {{
         access_log off; client_body_temp_path {home}/body; proxy_temp_path {home}/proxy;
         fastcgi_temp_path {home}/a; uwsgi_temp_path {home}/b; scgi_temp_path {home}/c;
@@ -49,7 +51,16 @@ def test_ccache(home):
     assert stats_of(home / "ccache")["hits"]
 
 
-def test_nginx(home):
+@pytest.fixture
+def public():
+    """A folder that nginx's workers can reach."""
+    with TemporaryDirectory() as folder, Services(Path(folder)) as services:
+        os.chmod(folder, 0o755)
+        services.mountpoint("pages")
+        yield Path(folder)
+
+
+def test_nginx(home, public):
     def fetch():
         with closing(HTTPConnection("127.0.0.1", port)) as connection:
             connection.request("GET", "/one")
@@ -59,14 +70,14 @@ def test_nginx(home):
 
     need_programs("nginx")
     need(os.geteuid() == 0, "root")
-    shell(recipe("nginx").replace("/var/cache/", "~/").replace("/mnt/", "~/"), home)
+    shell(recipe("nginx").replace("/var/cache/", "~/").replace("/mnt", str(public)), home)
     port, origin = free_port(), free_port()
-    text = recipe("nginx", "nginx").replace("/mnt", str(home))
+    text = recipe("nginx", "nginx").replace("/mnt", str(public))
     text = text.replace(":8080", f":{port}").replace(":8000", f":{origin}")
-    (home / "conf").write_text(NGINX.format(user="root", home=home, origin=origin, recipe=text))
+    (home / "conf").write_text(NGINX.format(home=public, origin=origin, recipe=text))
     with running("nginx", "-e", home / "log", "-c", home / "conf", ready=port):
         assert [fetch(), fetch()] == ["MISS", "HIT"]
-        zcachefs("clear", home / "pages")  # As eviction would.
+        zcachefs("clear", public / "pages")  # As eviction would.
         assert [fetch(), fetch()] == ["MISS", "HIT"]
 
 
@@ -88,7 +99,7 @@ def test_django(home):
 
     run(sys.executable, "-m", "django", "startproject", "website", home)
     with open(home / "website" / "settings.py", "a") as settings:
-        settings.write(recipe("Django", "python"))
+        settings.write(recipe("Django", "python").replace("/var/cache/site", str(home)))
     manage("cache.set('greeting', ['hello'])")
     assert manage("print(cache.get('greeting'))").endswith("['hello']\n")
     assert stats_of(home / "cache.img")["hits"] == 1
