@@ -23,9 +23,10 @@ export CI=true ZCACHEFS_GUEST=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 echo "guest: pytest exited with $?"
 /run/busybox poweroff -f
 """
-# The host's own mounts and services stay out of the guest's boot.
+# The host's own mounts and services stay out of the guest's boot, and /tmp may hold the checkout.
 START_SYSTEMD = """#!/bin/sh
 rm -rf /.dockerenv /etc/fstab /etc/systemd/system/*
+ln -sf /dev/null /etc/tmpfiles.d/tmp.conf
 cat >/etc/systemd/system/job.service <<END
 [Service]
 ExecStart=/run/job
