@@ -11,6 +11,7 @@ from pymemcache.client.base import Client
 from tests.nbd import client as nbd
 from tests.rig import value_of
 from tests.running import free_port, patched, zcachefs
+from tests.tools import need_root
 from zcachefs.text.units import MIB
 
 FORBIDDEN = f"""
@@ -26,6 +27,8 @@ def test_all_fronts_read_side_by_side(services, tmp_path, kind, policy):
     port, origin, path = free_port(), tmp_path / "origin", tmp_path / "nbd"
     origin.write_bytes(disk := Random(0).randbytes(2 * MIB))
     flags = "--direct", "--memcached", port, "--nbd", f"unix:{path}", "--origin", origin
+    if kind == "threads":
+        need_root()  # The filter keeps fusermount3 from gaining its rights.
     command = patched(FORBIDDEN * (kind == "threads"))
     mount = services.mount(*flags, "--policy", policy, command=command)
 

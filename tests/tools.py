@@ -15,6 +15,10 @@ def need(available, what):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
 
 
+def need_root():
+    need(os.geteuid() == 0, "root")
+
+
 def tool(name):
     need(shutil.which(name), name)
     return name

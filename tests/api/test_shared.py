@@ -19,7 +19,7 @@ import pytest
 
 from tests.rig import value_of
 from tests.running import stats_of, wait_until, zcachefs
-from tests.tools import need, run
+from tests.tools import need_root, run
 from zcachefs import Cache, ClosedError, DeviceError, FormatError, InUseError, UsageError
 from zcachefs.api.link import Connection, Link
 from zcachefs.service.client import Client
@@ -191,7 +191,7 @@ def as_user(uid):
 
 
 def test_only_the_owner_and_root_get_in():
-    need(os.geteuid() == 0, "root")
+    need_root()
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)
         Cache(path := Path(folder, "cache.img"), size="16M").close()

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from tests.running import COMMAND, free_port, refusal, stats_of, zcachefs
-from tests.tools import need, run, shell
+from tests.tools import need_root, run, shell
 from zcachefs import Cache
 from zcachefs.service.client import Client
 from zcachefs.service.mounts import mount_at
@@ -108,7 +108,7 @@ def test_what_is_in_the_way_is_named(services, tmp_path):
 
 
 def test_no_dev_fuse(tmp_path):
-    need(os.geteuid() == 0, "root")
+    need_root()
     script = f"mount -t tmpfs none /dev; ! {COMMAND} mount {tmp_path}/c.img {tmp_path}/m 2>&1"
     assert "no /dev/fuse" in run("unshare", "--mount", "sh", "-c", script)
     script = script.replace("; !", "; mknod -m 0 /dev/fuse c 10 229; ! setpriv --bounding-set=-all")
@@ -116,7 +116,7 @@ def test_no_dev_fuse(tmp_path):
 
 
 def test_other_users_are_kept_out(services):
-    need(os.geteuid() == 0, "root")
+    need_root()
     private, shared = services.mount(), services.mount("--allow-other")
     for mount, admitted in ((private, False), (shared, True)):
         shell("echo x > open; echo x > secret; chmod 600 secret", mount.path)
@@ -134,7 +134,7 @@ def test_other_users_are_kept_out(services):
 
 
 def test_mount_8_and_fstab_options(services, tmp_path):
-    need(os.geteuid() == 0, "root")
+    need_root()
     path, image = services.mountpoint(), tmp_path / "c.img"
     path.mkdir()
     options = "size=32M,ram=4M,set=vop=50%,noauto,nofail,allow_other,x-systemd.automount,noexec"
@@ -152,7 +152,7 @@ def test_mount_8_and_fstab_options(services, tmp_path):
 
 
 def test_the_other_flags_of_mount_8(services, tmp_path):
-    need(os.geteuid() == 0, "root")
+    need_root()
     path, image = services.mountpoint(), tmp_path / "c.img"
     assert "not a size" in refusal("mount", image, path, "-f", "-o", "size=bad")
     zcachefs("mount", image, path, "-sfnv", "-t", "fuse.zcachefs", "-o", "size=16M,unheard_of")

@@ -16,7 +16,7 @@ import pytest
 from benchmarks.harness import need_programs, running
 from tests.docs.pages import blocks
 from tests.running import Services, free_port, stats_of, zcachefs
-from tests.tools import need, run, shell
+from tests.tools import need, need_root, run, shell
 from zcachefs.text.units import MIB
 
 NGINX = """
@@ -69,7 +69,7 @@ def test_nginx(home, public):
             return response.getheader("X-Cache")
 
     need_programs("nginx")
-    need(os.geteuid() == 0, "root")
+    need_root()
     shell(recipe("nginx").replace("/var/cache/", "~/").replace("/mnt", str(public)), home)
     port, origin = free_port(), free_port()
     text = recipe("nginx", "nginx").replace("/mnt", str(public))

@@ -11,7 +11,7 @@ import time
 import pytest
 
 from tests.running import patched
-from tests.tools import need
+from tests.tools import need_root
 from zcachefs.text.units import MIB
 
 NOBODY = 65534
@@ -54,7 +54,7 @@ CHANGES = {
 
 
 def test_a_change_by_another_user_clears_setuid_and_setgid(services):
-    need(os.geteuid() == 0, "root")
+    need_root()
     mount = services.mount("--allow-other")
     path, modes = mount.path / "file", {}
     for uid in (0, NOBODY):

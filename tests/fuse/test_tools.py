@@ -160,7 +160,7 @@ def test_errors_have_their_usual_numbers(here):
         (lambda: os.rmdir(here / "d"), errno.ENOTEMPTY),
         (lambda: (here / ("n" * 256)).touch(), errno.ENAMETOOLONG),
         (lambda: os.truncate(here / "d" / "file", 1 << 40), errno.ENOSPC),
-        (lambda: os.setxattr(here / "d", "trusted.other", b"1"), errno.ENOTSUP),
+        (lambda: os.setxattr(here / "d", "other.name", b"1"), errno.ENOTSUP),
         (lambda: os.setxattr(here / "d", "user.big", bytes(4097)), errno.ENOSPC),
         (lambda: os.setxattr(here / "d" / "file", "user.big", bytes(4097)), errno.ENOSPC),
         (lambda: os.removexattr(here / "d" / "file", "user.none"), errno.ENODATA),

@@ -12,7 +12,7 @@ import pytest
 
 from tests.fuse.origin.trees import survey
 from tests.running import patched
-from tests.tools import need, shell
+from tests.tools import need_root, shell
 from zcachefs.fuse.origin.status import Status
 
 NOBODY, GROUP = 65534, 4242
@@ -25,7 +25,6 @@ GATED_WRITES = """
 
 def as_nobody(script, folder, **options):
     """In a further group. The folder is entered as root, who alone may pass pytest's."""
-    need(os.geteuid() == 0, "root")
     whose = {"user": NOBODY, "group": NOBODY, "extra_groups": [GROUP]} | options
     return subprocess.run(
         ["sh", "-ec", script], cwd=folder, capture_output=True, text=True, **whose
@@ -128,6 +127,7 @@ def test_read_only_refuses_changes(stage):
 
 @pytest.mark.parametrize("is_slow", [False, True], ids=["local", "ignoring the caller"])
 def test_new_files_belong_to_whoever_made_them(stage, is_slow):
+    need_root()
     os.chown(stage.backing, 0, GROUP)
     stage.backing.chmod(0o770)
     if is_slow:
@@ -145,6 +145,7 @@ def test_new_files_belong_to_whoever_made_them(stage, is_slow):
 
 
 def test_modes_are_enforced_as_they_are_now(stage):
+    need_root()
     stage.put("file", b"secret")
     stage.put("shared", b"x")
     (stage.backing / "shared").chmod(0o4777)
@@ -167,6 +168,7 @@ def test_a_mode_that_the_kernel_has_not_seen_is_enforced(uid, gid, allowed):
 
 
 def test_a_directory_s_new_mode_holds_for_whoever_is_in_it(stage):
+    need_root()
     stage.put("folder/file", b"secret")
     mount = stage.mount("--allow-other")
     os.chown(stage.backing / "folder", NOBODY, NOBODY)
@@ -177,6 +179,7 @@ def test_a_directory_s_new_mode_holds_for_whoever_is_in_it(stage):
 
 
 def test_a_mode_that_is_trusted_too_long_lets_nobody_write(stage):
+    need_root()
     stage.put("file", b"data")
     (stage.backing / "file").chmod(0o666)
     mount = stage.mount("--allow-other", revalidate="never")
