@@ -167,6 +167,7 @@ def test_one_key_a_line(read, top):
         (CLEAN + "3,c,1,\x1b[2J\n", r"line 6: operation '\\x1b\[2J' is unknown"),
         (CLEAN + "3,,1,get\n", "line 6: the key is empty"),
         (CLEAN + '3,"c,1,get\n', "line 6: a quote"),
+        (CLEAN + '3,c"d,"1,get\n', "line 6: a quote"),
         (CLEAN + "nan,c,1,get\n", "line 6: time 'nan'"),
         (CLEAN + "01/02/2024,c,1,get\n", "line 6: .* day or the month first"),
         (CLEAN + "3,1.23457E+17,1,get\n", "line 6: .* rounded by a spreadsheet"),

@@ -83,9 +83,10 @@ cdef class RowReader:
     cdef bint is_header(self, bytes line) except -1:
         """Joined files repeat their header."""
         header = self.layout.header
-        if not header or line.count(b'"') % 2:
+        try:
+            return bool(header) and cells.split(line, self.layout.delimiter)[:len(header)] == header
+        except ValueError:
             return False
-        return cells.split(line, self.layout.delimiter)[:len(header)] == header
 
     cdef bint split(self, const char* line, Py_ssize_t length) except -1:
         """Find the row's cells; false for a blank row."""
