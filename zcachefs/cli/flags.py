@@ -33,7 +33,7 @@ FORMAT = [
 ]
 RUN = [
     Flag("ram", "SIZE", "memory for buffers, beside the index (default: 256M)"),
-    Flag("sync-interval", "TIME", "how soon changes are durable; 0: on request (default: 1s)"),
+    Flag("sync-interval", "TIME", "the most that a power cut can undo; 0: no timer (default: 1s)"),
     Flag("ttl", "TIME", "the lifetime of values that get none of their own, like 90 or 2h"),
     Flag("admission", "RULE", "which writes to keep: all (default), random:P or second-chance"),
     Flag("write-budget", "RATE", "refuse writes to keep to a rate, like 50M/s or 3dwpd"),
