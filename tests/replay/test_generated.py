@@ -78,6 +78,13 @@ def config(tmp_path):
     return write
 
 
+@pytest.mark.parametrize("top", ["/" * 80 + "\n", "/** a\n * b **/ /**/", " // {\r\n\n/* // */"])
+def test_cachebench_may_start_with_comments(config, top):
+    path = config()
+    path.write_text(top + path.read_text())
+    assert open_workload(path, cache_bytes=10 << 20).default_limit == 1000
+
+
 def test_cachebench_is_scaled_to_the_cache(config):
     assert open_workload(config(), cache_bytes=10 << 20).default_limit == 1000
     requests = take(config().parent, cache_bytes=10 << 20)

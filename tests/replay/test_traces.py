@@ -133,6 +133,16 @@ def test_time_id_and_size_without_a_header(read, top, blank):
     ]
 
 
+@pytest.mark.parametrize("key", ["/" * 200, "/**/" * 200, "/**///" * 200])
+def test_keys_that_could_be_comments_in_many_ways(read, key):
+    assert [request[2] for request in read(f"{key}\n{key}\nb\n")][-2:] == [key.encode(), b"b"]
+
+
+def test_a_long_cell_that_is_nearly_a_number(read):
+    with pytest.raises(TraceError, match="line 2"):
+        read(f"time,key\n{'1' * 1_000_000}x,a\n")
+
+
 def test_a_header_outranks_a_format_that_has_none(read):
     assert [request[2:4] for request in read("id size hits\n1 50 7\n2 60 8\n")] == [
         (b"1", 50),

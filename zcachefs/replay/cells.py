@@ -105,7 +105,7 @@ def ttl(cell: bytes, what: str) -> float:
 
 
 def is_number(cell: bytes) -> bool:
-    return bool(re.fullmatch(rb"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d{1,2})?", cell))
+    return bool(re.fullmatch(rb"[-+]?(\d+(?:[.,]\d*)?|\.\d+)([eE][-+]?\d{1,2})?", cell))
 
 
 def check_key(key: bytes) -> None:

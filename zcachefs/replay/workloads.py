@@ -12,7 +12,9 @@ from zcachefs.replay.source import Source
 from zcachefs.replay.traces import naming, read_trace
 
 _GENERATORS = {"zipf": generated.zipf, "unique": generated.unique}
-_JSON_OBJECT = re.compile(rb'\s*(//.*\s*|/\*(?s:.*?)\*/\s*)*\{\s*("[^"]*"\s*:|/[/*]|\})')
+# A comment can end in one place only, or a line of slashes would take exponential time to reject.
+_COMMENT = rb"//.*\n|/\*(?:[^*]|\*(?!/))*\*/"
+_JSON_OBJECT = re.compile(rb'(?:\s|%b)*\{\s*("[^"]*"\s*:|/[/*]|\})' % _COMMENT)
 
 
 def open_workload(
