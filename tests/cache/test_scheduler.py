@@ -203,3 +203,15 @@ def test_a_set_group_that_a_checkpoint_cuts_in_two_survives_a_crash(make_rig):
     rig.crash()
     assert rig.get(b"churn2") is None
     assert all(rig.get(b"churn%d" % number) for number in range(3, 2000))
+
+
+def test_a_start_tells_of_no_eviction_from_before_it(rig):
+    rig.churn(6 * MIB, 3000)
+    rig.restart()
+    assert rig.engine.departures
+    told = []
+    rig.cache.eviction_listeners.append(lambda: told.append(rig.engine.departures))
+    rig.engine.after_work()
+    assert not told
+    rig.churn(6 * MIB, 3000)
+    assert told

@@ -102,6 +102,7 @@ class Engine:
 
     def start(self) -> None:
         self._timed_at = self.clock.steady()
+        self._departures_told = self.departures
         self.admission = self._admission()
         self.scheduler.start()
         if self.run.background:

@@ -15,7 +15,7 @@ from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes, Key
 from zcachefs.fuse.replies import Reply, absence
-from zcachefs.fuse.withdrawals import Withdrawals
+from zcachefs.fuse.withdrawals import Withdrawals, notify
 
 _DIRECTORY_SECONDS = 300
 _FILE_SECONDS = 1.0
@@ -179,11 +179,10 @@ class KernelCache:
             self.withdrawals.add_wrong(key, absent_until)
         return key in self.withdrawals.awaited
 
-    def distrust(self, number: int) -> None:
+    def distrust(self, number: int) -> bool:
+        """False if there is no kernel to tell."""
         with self._lock:
-            if self._running:
-                with suppress(OSError):  # The kernel has forgotten it already.
-                    pyfuse3.invalidate_inode(number, attr_only=True)
+            return self._running and notify(_invalidate_attributes, number)
 
     def _reply(self, number: int, attributes: Attributes, size_bytes: int) -> EntryAttributes:
         reply = EntryAttributes()
@@ -205,8 +204,13 @@ class KernelCache:
         for numbers in (self._trusted_before, self._trusted):
             for number in list(numbers):
                 numbers.discard(number)
-                self.distrust(number)
+                if not self.distrust(number):
+                    return
 
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)
         self.withdrawals.add_wrong((parent.id, folder.name))
+
+
+def _invalidate_attributes(number: int) -> None:
+    pyfuse3.invalidate_inode(number, attr_only=True)

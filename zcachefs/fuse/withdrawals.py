@@ -4,9 +4,10 @@ That locks their directory, which a request that we have yet to answer may hold.
 own does it. A name is either *wrong*, and a front may be waiting for it to go, or just *surplus*.
 """
 
+import errno
 import threading
 from collections import deque
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -71,12 +72,16 @@ class Withdrawals:
     def _run(self, loop: trio.lowlevel.TrioToken) -> None:
         while not self._is_stopping:
             if self._wrong:
-                _withdraw((wrong := self._wrong.popleft()).key)
+                self._withdraw((wrong := self._wrong.popleft()).key)
                 loop.run_sync_soon(self._note_dropped, wrong)
             elif not self._surplus:
                 self._bell.wait()
             elif monotonic() >= self.spared.get((key := self._surplus.popleft())[0], 0):
-                _withdraw(key)
+                self._withdraw(key)
+
+    def _withdraw(self, key: Key) -> None:
+        if not notify(pyfuse3.invalidate_entry, *key):
+            self._surplus.clear()
 
     def _note_dropped(self, wrong: _Wrong) -> None:
         wrong.dropped.set()
@@ -87,6 +92,13 @@ class Withdrawals:
             inode.trusted_until = 0
 
 
-def _withdraw(key: Key) -> None:
-    with suppress(OSError):  # The kernel has dropped it already.
-        pyfuse3.invalidate_entry(*key)
+def notify(invalidate: Callable[..., None], *arguments: object) -> bool:
+    """False if the kernel is not connected. Then send no more: libfuse logs a line for each.
+
+    Any other refusal means that it has forgotten the name or the inode already.
+    """
+    try:
+        invalidate(*arguments)
+    except OSError as error:
+        return error.errno != errno.EINVAL
+    return True
