@@ -15,7 +15,7 @@ from zcachefs.cache.directories import Folder
 from zcachefs.cache.namespace import Namespace
 from zcachefs.fuse.inodes import FIRST_FILE, Inode, Inodes, Key
 from zcachefs.fuse.replies import Reply, absence
-from zcachefs.fuse.withdrawals import Withdrawals, notify
+from zcachefs.fuse.withdrawals import Withdrawals, withdraw_attributes
 
 _DIRECTORY_SECONDS = 300
 _FILE_SECONDS = 1.0
@@ -182,7 +182,7 @@ class KernelCache:
     def distrust(self, number: int) -> bool:
         """False if there is no kernel to tell."""
         with self._lock:
-            return self._running and notify(_invalidate_attributes, number)
+            return self._running and withdraw_attributes(number)
 
     def _reply(self, number: int, attributes: Attributes, size_bytes: int) -> EntryAttributes:
         reply = EntryAttributes()
@@ -210,7 +210,3 @@ class KernelCache:
     def _pruned(self, parent: Folder, folder: Folder) -> None:
         self.distrust(folder.id)
         self.withdrawals.add_wrong((parent.id, folder.name))
-
-
-def _invalidate_attributes(number: int) -> None:
-    pyfuse3.invalidate_inode(number, attr_only=True)

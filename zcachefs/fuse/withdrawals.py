@@ -1,7 +1,8 @@
-"""Makes the kernel drop names.
+"""Makes the kernel drop names and attributes.
 
-That locks their directory, which a request that we have yet to answer may hold. So a thread of its
-own does it. A name is either *wrong*, and a front may be waiting for it to go, or just *surplus*.
+Dropping a name locks its directory, which a request that we have yet to answer may hold. So a
+thread of its own does it. A name is either *wrong*, and a front may be waiting for it to go, or
+just *surplus*.
 """
 
 import errno
@@ -80,7 +81,7 @@ class Withdrawals:
                 self._withdraw(key)
 
     def _withdraw(self, key: Key) -> None:
-        if not notify(pyfuse3.invalidate_entry, *key):
+        if not _notify(pyfuse3.invalidate_entry, *key):
             self._surplus.clear()
 
     def _note_dropped(self, wrong: _Wrong) -> None:
@@ -92,13 +93,18 @@ class Withdrawals:
             inode.trusted_until = 0
 
 
-def notify(invalidate: Callable[..., None], *arguments: object) -> bool:
+def withdraw_attributes(number: int) -> bool:
+    """Takes no lock of a directory, so any thread may. False if the kernel is not connected."""
+    return _notify(pyfuse3.invalidate_inode, number, attr_only=True)
+
+
+def _notify(invalidate: Callable[..., None], *arguments: object, **options: object) -> bool:
     """False if the kernel is not connected. Then send no more: libfuse logs a line for each.
 
     Any other refusal means that it has forgotten the name or the inode already.
     """
     try:
-        invalidate(*arguments)
+        invalidate(*arguments, **options)
     except OSError as error:
         return error.errno != errno.EINVAL
     return True

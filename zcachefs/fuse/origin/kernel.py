@@ -8,6 +8,7 @@ from pyfuse3 import EntryAttributes
 
 from zcachefs.fuse.origin.nodes import NO_PAGES, Node
 from zcachefs.fuse.replies import Reply
+from zcachefs.fuse.withdrawals import withdraw_attributes
 
 FILE_SECONDS = 1.0
 """At most. A file's node may be dropped after that."""
@@ -44,16 +45,11 @@ def reply_of(node: Node, trusted_seconds: float) -> EntryAttributes:
     return reply
 
 
-def distrust(node: Node) -> None:
-    with suppress(OSError):  # It has forgotten the inode already.
-        pyfuse3.invalidate_inode(node.id, attr_only=True)
-
-
 def catch_up(node: Node) -> None:
     """At an open. The kernel ignores a reply that crosses another, and could cut a read short."""
     if node.has_changed:
         node.has_changed = False
-        distrust(node)
+        withdraw_attributes(node.id)
 
 
 def keeps_pages(node: Node) -> bool:

@@ -15,7 +15,7 @@ from zcachefs.fuse.origin.calls import HUNG_SECONDS
 from zcachefs.fuse.origin.changes import Changes
 from zcachefs.fuse.origin.entries import Entries
 from zcachefs.fuse.origin.files import Files
-from zcachefs.fuse.origin.kernel import FILE_SECONDS, distrust, reply_of
+from zcachefs.fuse.origin.kernel import FILE_SECONDS, reply_of
 from zcachefs.fuse.origin.ledger import Ledger
 from zcachefs.fuse.origin.listings import Listings, Reader
 from zcachefs.fuse.origin.nodes import Node
@@ -25,6 +25,7 @@ from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import Writer
 from zcachefs.fuse.replies import absence
+from zcachefs.fuse.withdrawals import withdraw_attributes
 from zcachefs.limits import MAX_NAME_BYTES
 
 _LAST_FLUSH_SECONDS = 5
@@ -114,7 +115,7 @@ class NameOperations(Filesystem):
     ) -> EntryAttributes:
         node = self._nodes[inode]
         new = await self._changes.link(node, (self._nodes[parent], name), Writer.of(ctx))
-        distrust(node)
+        withdraw_attributes(node.id)
         return self._reply(new)
 
     @guarded

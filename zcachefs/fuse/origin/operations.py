@@ -13,11 +13,12 @@ from zcachefs.errors import posix_error
 from zcachefs.fuse.filesystem import CHANGING_FLAGS, writes_directly
 from zcachefs.fuse.guard import guarded
 from zcachefs.fuse.origin.files import Handle
-from zcachefs.fuse.origin.kernel import catch_up, distrust, keeps_pages, would_pad
+from zcachefs.fuse.origin.kernel import catch_up, keeps_pages, would_pad
 from zcachefs.fuse.origin.metadata import MetadataOperations
 from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
 from zcachefs.fuse.privileges import SET_ID, Writer
+from zcachefs.fuse.withdrawals import withdraw_attributes
 
 _RETRY_SECONDS = 2.0
 _MOST_RETRIES = 1024
@@ -95,7 +96,7 @@ class OriginOperations(MetadataOperations):
         async with handle.opened.order.holding(True):
             count = await self._changes.write(handle, off, buf)
         if handle.node.status.mode & SET_ID:  # The origin may have taken those away.
-            distrust(handle.node)
+            withdraw_attributes(handle.node.id)
         return count
 
     @guarded
