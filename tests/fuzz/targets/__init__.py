@@ -8,6 +8,8 @@ from importlib import import_module
 from random import Random
 from unittest.mock import patch
 
+from crc32c import crc32c
+
 TARGETS = {
     "anchors": ("anchors", "Anchors"),
     "log-region": ("logs", "Log", "region"),
@@ -36,3 +38,9 @@ def make(name, scratch):
 def chosen(choices, data):
     """The one that an input's first byte stands for, and the rest of the input."""
     return choices[int.from_bytes(data[:1]) % len(choices)], data[1:]
+
+
+def record_checksum(body, salt, region, offset):
+    """The four bytes before a record of the region store."""
+    seed = salt ^ ((region << 28 | offset) * 0x9E3779B97F4A7C15 % 2**64) >> 32
+    return crc32c(body, seed).to_bytes(4, "little")

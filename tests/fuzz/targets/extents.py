@@ -7,7 +7,7 @@ from typing import NamedTuple
 from crc32c import crc32c
 
 from tests.fuzz.scenes import scenes_of
-from tests.fuzz.targets import chosen
+from tests.fuzz.targets import chosen, record_checksum
 from zcachefs.errors import DamageError
 from zcachefs.policies import records
 from zcachefs.policies.records import CHUNKED, Hasher
@@ -90,9 +90,8 @@ class Regions(_Extents):
     def _seal(self, forged, spot, salt):
         with suppress(DamageError):
             record, end = records.decode(bytes(forged), spot.offset + 4)
-            place = spot.extent.region << 28 | spot.extent.offset + spot.offset
-            seed = salt ^ (place * 0x9E3779B97F4A7C15 % 2**64) >> 32
-            struct.pack_into("<I", forged, spot.offset, crc32c(forged[spot.offset + 4 : end], seed))
+            at, place = spot.offset, (spot.extent.region, spot.extent.offset + spot.offset)
+            forged[at : at + 4] = record_checksum(forged[at + 4 : end], salt, *place)
             return _is_modest(record)
         return True
 

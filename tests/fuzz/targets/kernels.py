@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from crc32c import crc32c
 
-from tests.fuzz.targets import chosen, tables
+from tests.fuzz.targets import chosen, record_checksum, tables
 from tests.rig import FILE
 from zcachefs.cache import attributes, xattrs
 from zcachefs.cache.attributes import Attributes
@@ -39,6 +39,7 @@ class Kernels:
         cases = [
             (_record, _RECORD.encode()),
             (_extent, bytes(buffer.data[48 : buffer.used_bytes])),
+            (_extent, bytes(buffer.data[48 : 48 + 4 + _RECORD.size_bytes])),
             (_page, bytes(page[52:]).rstrip(b"\0")),
             (_meta, FILE.replace(number=5, ttl_ms=9, token=7).encode()),
             *((_meta, bytes(range(1, 1 + size))) for size in (4, 13, 18, 39)),
@@ -71,11 +72,20 @@ def _record(data):
 
 
 def _extent(data):
-    """Its checksums stay as they are, so whatever comes out must be what went in."""
+    """Nothing here mends a checksum, but libFuzzer can copy one out of the comparison with it."""
+
+    def sound(at, size):
+        checksum, body = data[at : at + 4], data[at + 4 : at + size]
+        assert checksum == record_checksum(body, 1, 2, 48 + at)
+        return records.decode(body)[0]
+
     found = decode_extent(bytes(48) + data, 4096, 1, 2, 0, Hasher(0), lambda *_: True)
-    sound = [each for each, _, _ in found] + [decode_record(data, 1, 2, 48)]
-    assert all(each.name == _RECORD.name for each in sound if each)
-    assert chunk_in(memoryview(data), 1, 2, 48, 5) in (None, _RECORD.value)
+    for record, offset, size in found:
+        assert record.encode() == sound(offset - 48, size).encode()
+    if record := decode_record(data, 1, 2, 48):
+        assert record.encode() == sound(0, len(data)).encode()
+    if (chunk := chunk_in(memoryview(data), 1, 2, 48, 5)) is not None:
+        assert chunk == sound(0, len(data)).value
 
 
 def _page(data):
