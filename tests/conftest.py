@@ -5,9 +5,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.rig import VARIANTS, Rig
 from tests.running import Services
+from tests.tools import need
 from zcachefs.syscalls import read_queues
-from zcachefs.syscalls.read_threads import ReadThreads
-from zcachefs.syscalls.uring import Uring
 
 settings.register_profile(
     "seeded",
@@ -73,12 +72,14 @@ def runtime_directory(tmp_path_factory, monkeypatch):
     return directory
 
 
-@pytest.fixture(params=[Uring, ReadThreads], ids=lambda kind: kind.KIND)
+@pytest.fixture(params=["io_uring", "threads"])
 def read_queue(request, monkeypatch):
     """Each kind in turn, for this process."""
+    kinds = [kind for kind in read_queues._KINDS if request.param == kind.KIND]
+    need(kinds, "a build with liburing")
     read_queues.close_spares()
-    monkeypatch.setattr(read_queues, "_KINDS", [request.param])
-    yield request.param.KIND
+    monkeypatch.setattr(read_queues, "_KINDS", kinds)
+    yield request.param
     read_queues.close_spares()
 
 

@@ -11,7 +11,8 @@ from pymemcache.client.base import Client
 from tests.nbd import client as nbd
 from tests.rig import value_of
 from tests.running import free_port, patched, zcachefs
-from tests.tools import need_root
+from tests.tools import need, need_root
+from zcachefs.syscalls import read_queues
 from zcachefs.text.units import MIB
 
 FORBIDDEN = f"""
@@ -27,6 +28,7 @@ def test_all_fronts_read_side_by_side(services, tmp_path, kind, policy):
     port, origin, path = free_port(), tmp_path / "origin", tmp_path / "nbd"
     origin.write_bytes(disk := Random(0).randbytes(2 * MIB))
     flags = "--direct", "--memcached", port, "--nbd", f"unix:{path}", "--origin", origin
+    need(kind in (each.KIND for each in read_queues._KINDS), "a build with liburing")
     if kind == "threads":
         need_root()  # The filter keeps fusermount3 from gaining its rights.
     command = patched(FORBIDDEN * (kind == "threads"))

@@ -47,6 +47,10 @@ class DeviceError(Error, OSError):
         self.errno = code or errno.EIO
 
 
+class AccessError(DeviceError):
+    """A mode or `--read-only` forbids the change. Nothing was changed."""
+
+
 class NoSpaceError(DeviceError):
     """Eviction cannot make room: open files pin the cache, or an image's file system is full."""
 

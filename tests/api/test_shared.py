@@ -236,7 +236,7 @@ def test_errors_are_typed_and_point_to_shared(path, tmp_path):
 @pytest.mark.parametrize("name", ["text", b"a/b", b""])
 def test_a_request_makes_no_directory_with_an_impossible_name(make_rig, name):
     cache = make_rig().cache
-    error, _ = Conversation(cache).answer(("make", (name,)))
+    error, _ = Conversation(cache, (0, 0)).answer(("make", (name,)))
     assert (error[1], cache.root.children) == ("UsageError", {})
 
 

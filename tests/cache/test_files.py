@@ -7,6 +7,7 @@ import pytest
 from tests.faulty import Fault
 from tests.rig import DIRECTORY, FILE, value_of
 from zcachefs.cache import xattrs
+from zcachefs.cache.modes import Writer
 from zcachefs.errors import DeviceError, TooLargeError
 from zcachefs.text.units import KIB, MIB
 
@@ -171,7 +172,7 @@ def test_directories_keep_their_attributes_and_their_exchanges(make_rig, ending)
 @pytest.mark.parametrize("ending", ["settle", "crash", "restart"])
 def test_a_cleared_directory_still_lies_under_its_top_directory(make_rig, ending):
     rig = make_rig()
-    inner = rig.cache.make_directories([b"top", b"inner"])
+    inner = rig.cache.make_directories([b"top", b"inner"], Writer())
     rig.cache.clear(inner)
     old_space = inner.space
     rig.cache.clear(inner)

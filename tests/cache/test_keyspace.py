@@ -8,6 +8,7 @@ from tests.faulty import Fault
 from tests.rig import value_of
 from zcachefs import DeviceError
 from zcachefs.cache.keyspace import Keyspace
+from zcachefs.cache.modes import Writer
 
 LARGE = value_of("large", 100_000)
 
@@ -55,7 +56,7 @@ def test_a_draft_that_the_device_fails_takes_the_old_value_along(make_rig):
 
 
 def test_clear_survives_a_power_cut(rig):
-    inner = rig.cache.make_directories([b"a", b"b"])
+    inner = rig.cache.make_directories([b"a", b"b"], Writer())
     for folder in (rig.cache.root, inner):
         rig.set(b"small", b"1", folder)
         rig.set(b"large", LARGE, folder)

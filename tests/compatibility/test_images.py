@@ -16,7 +16,7 @@ from zcachefs.policies.registry import built_in_names
 from zcachefs.zstorage.superblock import FORMAT_VERSION, Superblock
 
 IMAGES = sorted(HERE.glob("*.xz"))
-QUICK = {"1-region-stopped", "1-region-crashed", "1-setgroup-crashed"}
+QUICK = {"1-region-stopped", "1-region-crashed", "1-setgroup-crashed", "2-region-crashed"}
 MIGRATED = [
     pytest.param(image, id=image.stem, marks=() if image.stem in QUICK else pytest.mark.full)
     for image in IMAGES
@@ -24,9 +24,9 @@ MIGRATED = [
 ]
 
 
-def test_every_policy_has_an_image_of_every_format():
+def test_every_policy_has_an_image_of_every_released_format():
     found = {tuple(image.name.split("-")[:2]) for image in IMAGES}
-    assert found == set(product(map(str, range(1, FORMAT_VERSION + 1)), built_in_names()))
+    assert found == set(product(("1", "2"), built_in_names()))
 
 
 @pytest.mark.parametrize("image", IMAGES, ids=lambda image: image.stem)

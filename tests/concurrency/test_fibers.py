@@ -12,7 +12,6 @@ from tests.queues import depths
 from zcachefs.concurrency.fibers import gather, scheduler
 from zcachefs.concurrency.locks import Lock
 from zcachefs.concurrency.offload import call
-from zcachefs.syscalls.uring import Uring
 from zcachefs.zstorage.reading import Reader
 
 DATA = Random(1).randbytes(1 << 20)
@@ -115,7 +114,7 @@ async def test_what_was_sent_ahead_serves_only_its_own_tag(reader, path):
     assert await call(read) == (DATA[:10], bytes(10))
 
 
-@pytest.mark.parametrize("read_queue", [Uring], indirect=True)
+@pytest.mark.parametrize("read_queue", ["io_uring"], indirect=True)
 def test_reads_beyond_the_ring_s_size_wait_their_turn():
     source, sink = os.pipe()
     reader, fibers = Reader(source, True, 1), scheduler()

@@ -8,6 +8,7 @@ from typing import Self
 from zcachefs.api.directory import Directory
 from zcachefs.api.remote import open_remote
 from zcachefs.errors import UsageError
+from zcachefs.service.mountpoints import cache_at
 
 
 class Cache(Directory):
@@ -55,7 +56,7 @@ class Cache(Directory):
             "direct": bool(direct),
         }
         if shared:
-            super().__init__(open_remote(device, arguments))
+            super().__init__(open_remote(cache_at(device), arguments))
         else:
             from zcachefs.api.local import open_local
 

@@ -9,19 +9,21 @@ import logging
 import os
 import socket
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
 from zcachefs.errors import ClosedError, DeviceError, Error, from_plain_data
-from zcachefs.service import joining
+from zcachefs.service import joining, pulse
 from zcachefs.shared import wire
+from zcachefs.syscalls.socket_options import MSG_NOSIGNAL
+from zcachefs.syscalls.umask import current_umask
 
 Request = tuple[object, ...]
 
 _MOST_LOSSES = 4
 """Of the service during one call, which may be what kills it."""
 _ONLY_ONCE = "add", "incr", "swap"
-_FLAGS = int(socket.MSG_NOSIGNAL)
 
 _connections: "WeakSet[Connection]" = WeakSet()
 _joined_devices: set[str] = set()
@@ -37,9 +39,10 @@ class ServiceLost(DeviceError):
 class Connection:
     def __init__(self, connected: socket.socket) -> None:
         self._socket = connected
-        self._send, self._receive = connected.sendall, connected.recv
+        self._send, self._receive = connected.send, connected.recv
         self._pack, self._unpacker = wire.packer().pack, wire.unpacker()
         self._pid = os.getpid()
+        self._umask = wire.FIRST_UMASK
         self.is_in_step = True
         _connections.add(self)
 
@@ -48,11 +51,18 @@ class Connection:
         return self.is_in_step and self._pid == os.getpid()
 
     def ask(self, request: Request) -> Any:
+        if (umask := current_umask()) != self._umask:
+            self._exchange(("umask", (), umask))
+            self._umask = umask
+        return self._exchange(request)
+
+    def _exchange(self, request: Request) -> Any:
         message = self._pack(request)
         self.is_in_step = False
         try:
-            self._send(message, _FLAGS)
-            while data := self._receive(wire.RECEIVE_BYTES):
+            while message:
+                message = message[self._send_some(message) :]
+            while data := self._receive_some():
                 self._unpacker.feed(data)
                 if (reply := next(self._unpacker, None)) is not None:
                     break
@@ -66,6 +76,18 @@ class Connection:
         if reply[0] is not None:
             raise from_plain_data(*reply[0])
         return reply[1]
+
+    def _send_some(self, data: bytes) -> int:
+        try:
+            return self._send(data, MSG_NOSIGNAL)
+        except TimeoutError:
+            return pulse.patiently(self._socket, partial(self._send, data, MSG_NOSIGNAL))
+
+    def _receive_some(self) -> bytes:
+        try:
+            return self._receive(wire.RECEIVE_BYTES)
+        except TimeoutError:
+            return pulse.patiently(self._socket, partial(self._receive, wire.RECEIVE_BYTES))
 
     def close(self) -> None:
         self.is_in_step = False
@@ -94,6 +116,9 @@ class Link:
             except ServiceLost as lost:
                 losses += 1
                 self.after_loss(lost, losses, request[0] in _ONLY_ONCE)
+            except pulse.ServiceFrozen:
+                _joined_devices.discard(self.device)  # Or the program's end would wait for it too.
+                raise
             finally:
                 self.put_back(connection)
 

@@ -16,6 +16,7 @@ from zcachefs.api.backend import Backend, Path, Sink, Source, Value
 from zcachefs.api.streams import whole
 from zcachefs.cache import exits
 from zcachefs.cache.keyspace import Keyspace
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.opening import open_cache
 from zcachefs.cache.settings import settings_of
@@ -24,6 +25,7 @@ from zcachefs.concurrency import blocking
 from zcachefs.concurrency.threads import on_our_thread, one_off
 from zcachefs.errors import DeviceError, InUseError
 from zcachefs.service.joining import taking_over
+from zcachefs.syscalls.umask import current_umask
 
 _NO_PYTHON = blocking.NO_PYTHON
 """Compiled, a C constant."""
@@ -118,6 +120,7 @@ class Local(Backend):
         self.namespace = opening.namespace
         self._threads = opening.namespace.threads
         self._path = path
+        self._writer = Writer(current_umask())
         self._threads.run(self._enter)
 
     def get(self, name: bytes) -> bytes | None:
@@ -137,15 +140,18 @@ class Local(Backend):
     def set(self, name: bytes, value: Value, ttl_ms: int) -> None:
         ttl_ms = ttl_ms or self._default_ttl_ms
         expires_ms = ttl_ms and self.namespace.now_ms() + ttl_ms
+        writer = self._current_writer()
         before = blocking.ban(_NO_PYTHON)
         try:
-            self.namespace.set(self._folder, name, value, expires_ms)
+            self.namespace.set(self._folder, name, value, expires_ms, b"", writer)
             return
         except blocking.WouldBlock:
             pass
         finally:
             blocking.ban(before)
-        self._threads.run(self._opening.namespace.set, self._folder, name, value, expires_ms)
+        self._threads.run(
+            self._opening.namespace.set, self._folder, name, value, expires_ms, b"", writer
+        )
 
     def holds(self, name: bytes) -> bool:
         return self._threads.call(self._keys.holds, name)
@@ -155,7 +161,8 @@ class Local(Backend):
 
     def run(self, operation: str, *arguments: object) -> Any:
         self.namespace.engine.require_open()
-        return self._threads.run(getattr(self._keys, operation), *arguments)
+        keys = Keyspace(self._opening.namespace, self._folder, self._current_writer())
+        return self._threads.run(getattr(keys, operation), *arguments)
 
     def open(self, name: bytes) -> bytes | Source | None:
         return self._source(self.run("open", name))
@@ -176,6 +183,11 @@ class Local(Backend):
     def __reduce__(self) -> NoReturn:
         raise TypeError("only a cache that was opened with shared=True can go to another process")
 
+    def _current_writer(self) -> Writer:
+        if (umask := current_umask()) != self._writer.umask:
+            self._writer = Writer(umask)
+        return self._writer
+
     def _source(self, value: bytes | Snapshot | None) -> bytes | Source | None:
         return _Source(self._opening, value) if isinstance(value, Snapshot) else value
 
@@ -183,7 +195,7 @@ class Local(Backend):
         namespace = self._opening.namespace
         namespace.engine.require_open()  # First, since a forked child may never get the mutex.
         with namespace.mutex:
-            self._folder = namespace.make_directories(self._path)
+            self._folder = namespace.make_directories(self._path, self._writer)
             self._hold = namespace.hold_directory(self._folder)
         self._keys = Keyspace(namespace, self._folder)
         self._default_ttl_ms = namespace.default_ttl_ms(self._folder)

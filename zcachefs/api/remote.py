@@ -1,6 +1,5 @@
 """A cache that a service owns. A directory is known by its path, and made again if it has gone."""
 
-import os
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import partial
@@ -10,6 +9,7 @@ from zcachefs.api.backend import Backend, Path, Sink, Source, Value
 from zcachefs.api.link import Connection, Link, ServiceLost
 from zcachefs.api.streams import whole
 from zcachefs.errors import ClosedError, UsageError
+from zcachefs.service.mountpoints import Named
 from zcachefs.shared.wire import MOST_KEYS, PIECE_BYTES
 
 Result = TypeVar("Result")
@@ -17,15 +17,12 @@ Result = TypeVar("Result")
 _OF_THE_WHOLE_CACHE = "sync", "stats", "refuse_too_large"
 
 
-def open_remote(path: str, arguments: Mapping[str, Any]) -> "Remote":
-    """`path` is a device, or a directory of a mount."""
-    device, below = os.path.realpath(path), Path()
-    if os.path.isdir(device):
-        from zcachefs.service.mounts import device_behind
-
-        if (found := device_behind(device)) is None:
-            raise UsageError(f"{path} is a directory with no cache mounted on it; name a file")
-        device, below = found
+def open_remote(named: Named, arguments: Mapping[str, Any]) -> "Remote":
+    device, below, origin = named
+    if origin:
+        raise UsageError(
+            f"{device} caches {origin}, so it has no keys; mount it, and use its files"
+        )
     plain = {name: _as_text(value) for name, value in arguments.items()}
     link = Link(device, plain)
     link.ask(("agree", (), plain))

@@ -10,6 +10,7 @@ cdef class Attributes:
     cdef public int64_t mtime_ns, atime_ns, ctime_ns
     cdef public uint64_t number, rdev, ttl_ms, token
     cdef public uint8_t state
+    cdef public bint is_open
 
     cpdef bytes encode(self)
 
@@ -21,4 +22,6 @@ cdef class Entry:
     cdef readonly Attributes attributes
 
 
+cpdef Attributes attributes_of(bytes meta)
+cpdef bytes meta_of_mode(int mode)
 cpdef Entry new_entry(Record head, uint64_t size_bytes, int64_t written_ns, uint32_t links, uint64_t inode)

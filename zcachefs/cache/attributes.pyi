@@ -21,6 +21,8 @@ class Attributes:
     token: Final[int]
     state: Final[int]
     """With the two before it, memcached's. They last as long as the contents."""
+    is_open: Final[bool]
+    """memcached's clients stored it, and all may change it. `replace` ends that, unless told."""
     def __init__(self, mode: int, uid: int, gid: int, now_ns: int) -> None: ...
     @staticmethod
     def default(mode: int, now_ns: int) -> Attributes:
@@ -56,6 +58,12 @@ def new_entry(head: Record, size_bytes: int, written_ns: int, links: int, inode:
     """As `Entry(...)` with `Attributes.decode`, for compiled callers."""
 
 def is_file(meta: bytes) -> bool: ...
+def attributes_of(meta: bytes) -> Attributes:
+    """As `Attributes.decode`, for compiled callers that need neither the times nor the number."""
+
+def meta_of_mode(mode: int) -> bytes:
+    """Make the meta of a key that has only permissions to read and write."""
+
 def meta_of_client_flags(flags: int) -> bytes: ...
 def client_flags_of(meta: bytes) -> int: ...
 def split_meta(meta: bytes) -> tuple[bytes, int, int]:
@@ -63,4 +71,4 @@ def split_meta(meta: bytes) -> tuple[bytes, int, int]:
 
 def join_meta(meta: bytes, token: int, state: int) -> bytes: ...
 def modified(meta: bytes, now_ns: int) -> bytes:
-    """Of `split_meta`, for a value changed in place: a regular file keeps its mode and owner."""
+    """Of `split_meta`, for a value changed in place: it keeps its mode and owner."""

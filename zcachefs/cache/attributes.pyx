@@ -9,13 +9,14 @@ from posix.unistd cimport getegid, geteuid
 from zcachefs.zstorage.varint cimport get_fixed, get_varint, put_fixed, put_varint
 
 cdef enum:
+    MODE_BYTES = 1
     FLAGS_BYTES = 4
     ITEM_BYTES = 9
     OLD_FILE_BYTES = 18  # Those two are of format 1.
     OLD_FULL_BYTES = 30
     PERMISSIONS = 0o7777
     MARK = 0xF000  # Where format 1 has the file's type, which is never this.
-    FIELDS = 12
+    FIELDS = 13
     LEAST_FIELDS = 4
     FIXED_BYTES = 10
     NS_A_MS = 1_000_000
@@ -35,7 +36,7 @@ cpdef bint is_file(bytes meta) noexcept:
 
 cdef inline bint ends_in_item(Py_ssize_t size) noexcept:
     size -= ITEM_BYTES
-    return size == 0 or size == FLAGS_BYTES or size == OLD_FILE_BYTES or size == OLD_FULL_BYTES
+    return 0 <= size <= MODE_BYTES or size == FLAGS_BYTES or size == OLD_FILE_BYTES or size == OLD_FULL_BYTES
 
 
 @cython.final
@@ -81,6 +82,7 @@ cdef class Attributes:
             self.client_flags,
             self.token,
             self.state,
+            self.is_open,
         ]
         cdef uint8_t* at = put_fixed(put_fixed(meta, MARK | self.mode, 2), self.mtime_ns, 8)
         cdef int count = FIELDS
@@ -108,7 +110,8 @@ cdef Attributes decoded(bytes meta, int64_t written_ns):
         self.mode, self.uid, self.gid = fixed_at(meta, 0, 2), fixed_at(meta, 2, 4), fixed_at(meta, 6, 4)
         written_ns = fixed_at(meta, 10, 8)
     else:
-        self.mode, self.uid, self.gid = S_IFREG | 0o644, owner, group
+        self.is_open, self.uid, self.gid = size != MODE_BYTES, owner, group
+        self.mode = S_IFREG | (0o644 if self.is_open else fixed_at(meta, 0, MODE_BYTES) << 1)
     self.mtime_ns = self.atime_ns = self.ctime_ns = written_ns
     if size == OLD_FULL_BYTES:
         self.ttl_ms = fixed_at(meta, OLD_FILE_BYTES, 8)
@@ -139,7 +142,7 @@ cdef void read_file(Attributes self, bytes meta) noexcept:
     self.ctime_ns = self.mtime_ns + unzigzag(fields[4])
     self.mode = fixed_at(meta, 0, 2) & PERMISSIONS | (fields[6] << 12 ^ S_IFREG) & S_IFMT
     self.ttl_ms, self.rdev, self.client_flags = fields[7], fields[8], fields[9]
-    self.token, self.state = fields[10], fields[11]
+    self.token, self.state, self.is_open = fields[10], fields[11], fields[12] == 1
 
 
 cdef uint32_t owner = geteuid(), group = getegid()
@@ -169,6 +172,15 @@ cpdef Entry new_entry(Record head, uint64_t size_bytes, int64_t written_ns, uint
     return entry
 
 
+cpdef Attributes attributes_of(bytes meta):
+    return decoded(meta, 0)
+
+
+cpdef bytes meta_of_mode(int mode):
+    cdef char half = mode >> 1
+    return (&half)[:MODE_BYTES]
+
+
 def meta_of_client_flags(flags):
     return flags.to_bytes(FLAGS_BYTES, "little") if flags else b""
 
@@ -181,7 +193,7 @@ def split_meta(bytes meta not None):
     cdef Attributes found = decoded(meta, 0)
     token, state = found.token, found.state
     if len(meta) <= FLAGS_BYTES + ITEM_BYTES:
-        return meta_of_client_flags(found.client_flags), token, state
+        return meta_of_client_flags(found.client_flags) if found.is_open else meta[:MODE_BYTES], token, state
     found.number = found.token = found.state = 0
     return found.encode(), token, state
 
@@ -198,6 +210,10 @@ def join_meta(bytes meta not None, token, state):
 
 def modified(bytes meta not None, now_ns):
     cdef Attributes old = decoded(meta, 0)
-    if not is_file(meta) or old.mode & S_IFMT != S_IFREG:
+    if len(meta) == MODE_BYTES:
+        return meta
+    if old.is_open:
         return meta_of_client_flags(old.client_flags)
+    if old.mode & S_IFMT != S_IFREG:
+        old.mode, old.number, old.rdev = S_IFREG | old.mode & 0o644, 0, 0
     return old.replace(mtime_ns=now_ns, ctime_ns=now_ns).encode()

@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 from zcachefs.cache.attributes import Attributes
 from zcachefs.errors import DamageError, NoSpaceError
 from zcachefs.policies.records import ORDERED
-from zcachefs.zstorage.checkpoint import Section, decoding
+from zcachefs.zstorage.checkpoint import Section
 from zcachefs.zstorage.journal import Event, Journal
 
 ROOT_ID = 1
@@ -199,17 +199,16 @@ class DirectoryTree:
     def replay(self, events: Iterable[bytes]) -> list[int]:
         """Returns the spaces that the events did away with."""
         gone = []
-        with decoding("a directory"):
-            for event in events:
-                if len(event) == _LEASED.size:
-                    self._next_id = self._leased = _LEASED.unpack(event)[1]
-                elif len(event) == 4:
-                    self._forget(folder := self.by_id[int.from_bytes(event, "little")])
-                    gone.append(folder.space)
-                elif any(event[:4]):
-                    gone += self._replay_state(event)
-                else:
-                    self._replay_pair(event)
+        for event in events:
+            if len(event) == _LEASED.size:
+                self._next_id = self._leased = _LEASED.unpack(event)[1]
+            elif len(event) == 4:
+                self._forget(folder := self.by_id[int.from_bytes(event, "little")])
+                gone.append(folder.space)
+            elif any(event[:4]):
+                gone += self._replay_state(event)
+            else:
+                self._replay_pair(event)
         return gone
 
     def _replay_pair(self, event: bytes) -> None:

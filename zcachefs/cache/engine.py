@@ -192,7 +192,7 @@ class Engine:
         try:
             self.count_running_time()
             self.scheduler.stop()
-            self.journal.file.close(remove=True)
+            self.journal.copies.close(remove=True)
         finally:
             self.abandon("is closed")
 
@@ -204,7 +204,7 @@ class Engine:
         self.closed_because = self.closed_because or reason
         self._behind.ring()
         self._catalog.close()
-        self.journal.file.close(remove=False)
+        self.journal.copies.close(remove=False)
         self.storage.device.close()
 
     def _environment(

@@ -1,7 +1,6 @@
 """The part of the `Namespace` that lists, makes, changes, empties and removes directories."""
 
 import errno
-import stat
 from collections.abc import Iterable, Iterator
 
 from zcachefs.cache import listing, xattrs
@@ -9,6 +8,7 @@ from zcachefs.cache.attributes import Attributes, Entry
 from zcachefs.cache.directories import Folder, Hold
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.listing import Listed
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.pruning import Pruning
 from zcachefs.cache.values import Values
 from zcachefs.concurrency import blocking
@@ -70,7 +70,7 @@ class Folders(Values):
         self._tree.use(folder)
         return folder
 
-    def make_directories(self, path: Iterable[bytes]) -> Folder:
+    def make_directories(self, path: Iterable[bytes], writer: Writer) -> Folder:
         """As `mkdir -p`, for a front other than the mount."""
         self.engine.require_open()
         blocking.about_to_block()
@@ -78,8 +78,7 @@ class Folders(Values):
         with self.mutex:
             for name in path:
                 if name not in folder.children:
-                    attributes = Attributes.default(stat.S_IFDIR | 0o755, self.engine.wall_ns())
-                    self.make_directory(folder, name, attributes)
+                    self.make_directory(folder, name, writer.directory(self.engine.wall_ns()))
                     self._tell(folder, name)
                 folder = folder.children[name]
             self._tree.use(folder)
@@ -138,6 +137,7 @@ class Folders(Values):
                     self._tree.renew_space(folder, ordered)
                     self._drop_space(space)
                 self._tell(folder, None)
+            self._keys.floors.note_cleared(folders)
         self.engine.scheduler.commit_journal()
 
     def _check_new_name(

@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from zcachefs.concurrency cimport blocking
 from zcachefs.cache.attributes cimport new_entry
 from zcachefs.cache.engine cimport Engine
+from zcachefs.cache.modes cimport Floors
 from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Hasher, Record, new_record
 from zcachefs.policies.region.index cimport RegionIndex
@@ -23,6 +24,7 @@ cdef class Keys:
     cdef object _names, _moved
     cdef readonly Hasher hasher
     cdef readonly object chunks
+    cdef readonly Floors floors
     cdef readonly Lock mutex
 
     cpdef Record head(self, uint32_t space, bytes name, bint use)

@@ -7,6 +7,7 @@ from zcachefs.cache.attributes import Entry, new_entry
 from zcachefs.cache.chunks import Chunks
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
+from zcachefs.cache.modes import Floors
 from zcachefs.concurrency import blocking
 from zcachefs.concurrency.locks import Lock
 from zcachefs.errors import DeviceError
@@ -32,6 +33,7 @@ class Keys:
         self._moved = engine.tree.moved
         self.hasher = engine.hasher
         self.chunks = Chunks(engine)
+        self.floors = Floors(engine)
         self.mutex = Lock(yields=True)
 
     def head(self, space: int, name: bytes, use: bool) -> Record | None:
@@ -50,7 +52,7 @@ class Keys:
 
     def resolve(self, record: Record, use: bool) -> Record | None:
         """What `head` makes of a record that the store has under its key."""
-        expired = 0 < record.expires_ms <= self._clock.now_ms()
+        expired = self._clock.has_expired(record.expires_ms, record.version)
         if not (expired or record.flags & _CHUNKED):
             return record
         if inode := inode_of(record):
@@ -160,6 +162,7 @@ class Keys:
         """Store a record, and free the parts of the one it replaces, unless they are in use."""
         if self._moved:
             self._secure_path(folder)
+        self.floors.make_way_for(folder, record)
         old = self._chunked_head(record.space, record.key_hash, record.name)
         parts = self._own_parts(old) if old else None
         self._engine.put(record)

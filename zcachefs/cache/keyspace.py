@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from zcachefs.cache import attributes
 from zcachefs.cache.contents import MOST_REWRITTEN_BYTES
 from zcachefs.cache.directories import Folder
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.namespace import END_OF_LISTING, Namespace, is_file_name
 from zcachefs.cache.stats import statistics
 from zcachefs.cache.streams import Draft, Snapshot
@@ -47,8 +48,10 @@ class Item(NamedTuple):
 
 
 class Keyspace:
-    def __init__(self, cache: Namespace, folder: Folder) -> None:
+    def __init__(self, cache: Namespace, folder: Folder, writer: Writer | None = None) -> None:
+        """`writer` gives new keys their mode, unless they come as items, which bring their own."""
         self.cache = cache
+        self._writer = writer or Writer()
         self.folder = folder
         self.mutex = cache.mutex
 
@@ -88,7 +91,7 @@ class Keyspace:
 
     def counter(self, key: bytes) -> Item | None:
         """A value too long to be a number is not read, and given as empty."""
-        if (record := self.cache.peek(self.folder, key, self.cache.chunk_bytes)) is None:
+        if (record := self._peek(key, self.cache.chunk_bytes)) is None:
             return None
         return Item.of(record) if is_whole(record) else Item.of(record)._replace(value=b"")
 
@@ -108,8 +111,7 @@ class Keyspace:
         return self.cache.delete(self.folder, key)
 
     def add(self, key: bytes, value: bytes, ttl_ms: int) -> bool:
-        item = Item(value, self.cache.expiry_ms(self.folder, ttl_ms))
-        return self.add_item(key, item) is not None
+        return self.add_item(key, self._new_item(value, ttl_ms)) is not None
 
     def touch(self, key: bytes, ttl_ms: int) -> bool:
         return self.expire_at(key, self.cache.expiry_ms(self.folder, ttl_ms)) is not None
@@ -120,13 +122,13 @@ class Keyspace:
             if (item := self.counter(key)) is None:
                 if default is None:
                     return None
-                item = Item(b"%d" % default, self.cache.expiry_ms(self.folder, 0))
+                item = self._new_item(b"%d" % default, 0, self.cache.attributes(self.folder, key))
             return int(self.write(key, self.added(item, delta)).value)
 
     def swap(self, key: bytes, old: bytes, new: bytes) -> bool:
         """If the value is still the old one. It keeps its expiry."""
         with self.mutex:
-            record = self.cache.peek(self.folder, key, len(old))
+            record = self._peek(key, len(old))
             if record is None or not is_whole(record) or record.value != old:
                 return False
             self.write(key, self.changed(Item.of(record), new))
@@ -186,11 +188,20 @@ class Keyspace:
             return value
 
     def draft(self, key: bytes, ttl_ms: int) -> Draft:
-        return Draft(self.cache, self.folder, key, ttl_ms)
+        return Draft(self.cache, self.folder, key, ttl_ms, self._writer)
 
     def _head(self, key: bytes) -> Record | None:
         """Of a chunked value, only the manifest."""
-        return self.cache.peek(self.folder, key, 0)
+        return self._peek(key, 0)
+
+    def _peek(self, key: bytes, most_bytes: int) -> Record | None:
+        return self.cache.peek(self.folder, key, most_bytes)
+
+    def _new_item(
+        self, value: bytes, ttl_ms: int, old: attributes.Attributes | None = None
+    ) -> Item:
+        meta = self._writer.meta(old, self.cache.engine)
+        return Item(value, self.cache.expiry_ms(self.folder, ttl_ms), meta)
 
     def _with_value(self, head: Record | None) -> tuple[Record, bytes | Snapshot] | None:
         if head is None:

@@ -8,6 +8,7 @@ POSIX has a name for (EEXIST, ENOTEMPTY and so on) raise a plain `OSError`.
 """
 
 import errno
+import os
 
 from zcachefs.cache import exits
 from zcachefs.cache.attributes import Attributes, Entry
@@ -18,7 +19,7 @@ from zcachefs.cache.folders import Folders
 from zcachefs.cache.listing import Listed, is_file_name
 from zcachefs.cache.naming import Naming, Place
 from zcachefs.concurrency import blocking
-from zcachefs.errors import posix_error
+from zcachefs.errors import AccessError, posix_error
 from zcachefs.policies.catalog import END_OF_LISTING
 from zcachefs.policies.region.manifests import name_of
 from zcachefs.syscalls import read_queues
@@ -32,6 +33,8 @@ class Namespace(Folders):
         self._read_only = read_only
         self._naming = Naming(self._files)
         self.eviction_listeners = engine.eviction_listeners
+        self.owners = {0, os.geteuid(), engine.storage.device.owner_uid}
+        """The users who can read the device itself, and so may do anything through any front."""
         self.is_dropped = False
         """By its program, so that it is being closed."""
         exits.watch(self)
@@ -101,7 +104,7 @@ class Namespace(Folders):
             if (file := self._files.open(folder, name)) is None:
                 return 0
             try:
-                file.update(expires_ms, **changes)
+                file.update(expires_ms, is_open=file.attributes.is_open, **changes)
             finally:
                 file.release()
             self._tell(folder, name)
@@ -152,6 +155,12 @@ class Namespace(Folders):
                 self._naming.exchange((folder, name), (other, other_name))
 
     # The whole cache
+
+    def require_writable(self) -> None:
+        """A front calls this before it changes a key or a directory for a client."""
+        if self.engine.run.is_read_only:
+            path = self.engine.storage.device.path
+            raise AccessError(f"{path} is served with --read-only", errno.EROFS)
 
     def note(self, name: bytes) -> bytes:
         return self.engine.notes.by_name.get(name, b"")

@@ -3,7 +3,7 @@
 from array import array
 from contextlib import suppress
 
-from zcachefs.cache.attributes import Attributes, Entry
+from zcachefs.cache.attributes import Attributes, Entry, attributes_of
 from zcachefs.cache.contents import Budget
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
@@ -44,6 +44,13 @@ class OpenFiles:
         if isinstance(found, Record):
             return self.keys.entry_of(found)
         return found.entry if found else None
+
+    def attributes(self, space: int, name: bytes) -> Attributes | None:
+        """Find a key's mode and owner. Only under the mutex is the answer sure."""
+        found = self._find(space, name, False)
+        if isinstance(found, Record):
+            return attributes_of(found.meta)
+        return found.attributes if found else None
 
     def open(self, folder: Folder, name: bytes, use: bool = False) -> OpenFile | None:
         changes = self.engine.sequence.last

@@ -84,7 +84,7 @@ def open_device(device: Device, superblock: Superblock, run: RunOptions) -> Name
     except DamageError as damage:
         log.error("%s: %s; starting empty rather than risk old values", device.path, damage)
         return _start_empty(device, superblock, engine.policy, run, over_a_log=True)
-    return _start(engine, partial(restart.resume, engine, recovery))
+    return _start(engine, partial(restart.resume, engine, recovery), is_empty=False)
 
 
 def inspect_cache(path: str) -> Namespace:
@@ -148,14 +148,14 @@ def _start_empty(
     engine = Engine(
         device, replace(superblock, cache_id=int.from_bytes(os.urandom(8))), policy, run
     )
-    return _start(engine, partial(restart.initialise, engine, over_a_log=over_a_log))
+    return _start(engine, partial(restart.initialise, engine, over_a_log=over_a_log), is_empty=True)
 
 
-def _start(engine: Engine, prepare: Callable[[], None]) -> Namespace:
+def _start(engine: Engine, prepare: Callable[[], None], *, is_empty: bool) -> Namespace:
     with ExitStack() as on_failure:
         on_failure.callback(engine.abandon, "could not be opened")
-        journal = engine.journal
-        on_failure.callback(lambda: journal.file.close(remove=not journal.has_unsaved_entries))
+        on_failure.callback(engine.journal.copies.close, remove=is_empty)
+        engine.storage.device.make_private()
         prepare()
         engine.start()
         on_failure.pop_all()

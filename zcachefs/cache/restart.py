@@ -2,16 +2,18 @@
 
 import json
 import logging
+import os
 from contextlib import suppress
 from dataclasses import replace
 
 from zcachefs.cache.engine import Engine
-from zcachefs.errors import DamageError, DeviceError, DiskFullError, FormatError
+from zcachefs.cache.modes import Floors
+from zcachefs.errors import DamageError, DeviceError, DiskFullError, Error, FormatError
 from zcachefs.policies.protocol import Recovered
 from zcachefs.policies.table import VersionTable
 from zcachefs.text.units import format_size
 from zcachefs.zstorage import pending
-from zcachefs.zstorage.checkpoint import SectionReader, decoding
+from zcachefs.zstorage.checkpoint import SectionReader
 from zcachefs.zstorage.device import PAGE_BYTES, Condition
 from zcachefs.zstorage.journal import Event
 from zcachefs.zstorage.metalog import find_log
@@ -39,14 +41,34 @@ def initialise(engine: Engine, *, over_a_log: bool) -> None:
         zones.device.regrow()
     engine.counters.zone_resets = 0
     engine.sequence.take()
+    Floors.start_empty(engine)
     engine.journal.begin_run()
     engine.scheduler.checkpoint()
 
 
 def restore(engine: Engine) -> Recovery:
-    """Load the checkpoint and catch up with what followed. Writes nothing; raises `DamageError`."""
-    with decoding("what the device holds"):
+    """Load the checkpoint and catch up with what followed. Writes nothing.
+
+    `DamageError` means that the cache must start empty. Any other failure may be a fault of ours,
+    since what is decoded has passed its checksum, so it is no reason to give the contents up.
+    """
+    try:
         return _restore(engine)
+    except Error:
+        raise
+    except Exception as error:
+        raise FormatError(
+            f"cannot recover {engine.storage.device.path}, though no checksum has failed: "
+            f"{error!r} in {_place_of(error)}. Nothing was changed; please report this, or empty "
+            "the cache with `zcachefs format --force`"
+        ) from error
+
+
+def _place_of(error: Exception) -> str:
+    import traceback
+
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{os.path.basename(frame.filename)}, line {frame.lineno}"
 
 
 def _restore(engine: Engine) -> Recovery:
@@ -69,8 +91,7 @@ def _restore(engine: Engine) -> Recovery:
         for space, key_hash, version in pending.decode(barrier.invalidations):
             void_below.add(space, key_hash, version)
             journalled = max(journalled, version)
-    with decoding("the counters"):
-        engine.counters.add(recovery.counters or json.loads(first_counters))
+    engine.counters.add(recovery.counters or json.loads(first_counters))
     recovery.scan()
 
     regions = sorted(storage.zmap.regions(), key=lambda region: region.id)

@@ -35,6 +35,8 @@ class RunOptions:
     write_budget: Budget | None = None
     direct: bool = False
     """Keeps an image out of the page cache."""
+    is_read_only: bool = False
+    """No client may change a key. An origin's copies are still kept."""
     in_passes: bool = False
     """The keys are likely to be read in passes over them all, as a tree of files is."""
     clock: Callable[[], float] | None = None

@@ -34,7 +34,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
         "capacity_bytes": storage.capacity_bytes,
         "disk_full": storage.zones.space.limit_bytes is not None,
         "read_queue": read_queues.kind(),
-        "pending_file": str(engine.journal.file.path or "") or None,
+        "pending_file": str(engine.journal.copies.path or "") or None,
         "max_value_bytes": namespace.fitting_value_bytes(),
         "objects": sum(store.objects for store in stores),
         "directories": directories - 1,

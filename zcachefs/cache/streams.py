@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from zcachefs.cache.contents import Contents
 from zcachefs.cache.directories import Folder
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency import blocking
 from zcachefs.errors import DeviceError
@@ -46,9 +47,11 @@ class Snapshot:
 class Draft:
     """A key's next value. Until `commit` the key keeps its old one."""
 
-    def __init__(self, cache: Namespace, folder: Folder, name: bytes, ttl_ms: int) -> None:
+    def __init__(
+        self, cache: Namespace, folder: Folder, name: bytes, ttl_ms: int, writer: Writer
+    ) -> None:
         cache.engine.require_open()
-        self._cache, self._name, self._ttl_ms = cache, name, ttl_ms
+        self._cache, self._name, self._ttl_ms, self._writer = cache, name, ttl_ms, writer
         self._path = [each.name for each in folder.ancestry()][-2::-1]
         key_hash = cache.engine.hasher.hash(folder.space, name)
         self._head = Record(folder.space, key_hash, name, b"", 0, cache.expiry_ms(folder, ttl_ms))
@@ -77,7 +80,7 @@ class Draft:
             if self._is_admitted is not None:
                 self._spill()
             with cache.mutex:
-                folder = cache.make_directories(self._path)  # The first may have gone.
+                folder = cache.make_directories(self._path, self._writer)  # They may have gone.
                 if if_absent and cache.exists(folder, self._name):
                     return False
                 self._store(folder, cache.expiry_ms(folder, self._ttl_ms))
@@ -109,12 +112,14 @@ class Draft:
     def _store(self, folder: Folder, expires_ms: int) -> None:
         cache, name = self._cache, self._name
         if self._is_admitted is None:
-            cache.set(folder, name, bytes(self._rest), expires_ms)
+            cache.set(folder, name, bytes(self._rest), expires_ms, b"", self._writer)
             return
         ids, self._ids = self._ids, array("Q")
         try:
             if self._is_admitted:
-                cache.store_chunks(folder, name, self._size_bytes, ids, expires_ms, b"")
+                cache.store_chunks(
+                    folder, name, self._size_bytes, ids, expires_ms, b"", self._writer
+                )
             else:
                 cache.remove(folder, name)
         except DeviceError:

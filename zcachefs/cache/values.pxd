@@ -7,6 +7,7 @@ from zcachefs.concurrency cimport blocking
 from zcachefs.cache.engine cimport Engine
 from zcachefs.cache.keys cimport Keys
 from zcachefs.cache.latency cimport Latency
+from zcachefs.cache.modes cimport Writer
 from zcachefs.zstorage.counters cimport Counters
 from zcachefs.concurrency.locks cimport Lock
 from zcachefs.policies.records cimport Record, new_record
@@ -36,7 +37,10 @@ cdef class Values:
     cpdef Record peek(self, folder, bytes name, uint64_t most_bytes)
 
     @cython.locals(started_ns=uint64_t, size_bytes=Py_ssize_t, version=uint64_t)
-    cpdef set(self, folder, bytes name, value, uint64_t expires_ms=*, bytes meta=*)
+    cpdef set(self, folder, bytes name, value, uint64_t expires_ms=*, bytes meta=*, Writer writer=*)
+
+    cpdef bint has_only_open_keys(self, folder) except -1
+    cdef bint _may_be_narrower(self, folder, bytes name, Writer writer) except -1
 
     cpdef default_ttl_ms(self, folder)
     cpdef expiry_ms(self, folder, ttl_ms)
@@ -44,7 +48,7 @@ cdef class Values:
     @cython.locals(started_ns=uint64_t)
     cdef Record _timed_lookup(self, Record key, uint64_t most_bytes)
 
-    @cython.locals(space=uint32_t, record=Record)
+    @cython.locals(space=uint32_t, record=Record, changes=uint64_t, is_sure=bint)
     cdef uint64_t _store(
-        self, folder, bytes name, bytes value, uint64_t expires_ms, bytes meta, uint8_t flags
+        self, folder, bytes name, bytes value, uint64_t expires_ms, bytes meta, Writer writer, uint8_t flags
     ) except? 0

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
+from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.engine import Engine
 from zcachefs.cache.keys import Keys
 from zcachefs.cache.latency import Latency
 from zcachefs.cache.listeners import ChangeListener
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.open_files import OpenFiles
 from zcachefs.concurrency import blocking
 from zcachefs.concurrency.fibers import gather
@@ -91,8 +93,12 @@ class Values:
         value: bytes | memoryview,
         expires_ms: int = 0,
         meta: bytes = b"",
+        writer: Writer | None = None,
     ) -> int:
-        """Returns the new version. If the device fails, the key is removed before that is told."""
+        """Returns the new version. If the device fails, the key is removed before that is told.
+
+        With a `writer`, the value gets that writer's mode in place of the meta.
+        """
         if len(name) > _MAX_NAME_BYTES:
             raise UsageError(
                 f"a key of {len(name)} bytes is too long; the most is {MAX_NAME_BYTES}"
@@ -107,9 +113,9 @@ class Values:
                 version = self.engine.sequence.take()
             elif size_bytes <= self.chunk_bytes:
                 small = value if type(value) is bytes else bytes(value)
-                version = self._store(folder, name, small, expires_ms, meta, 0)
+                version = self._store(folder, name, small, expires_ms, meta, writer, 0)
             else:
-                version = self._store_chunked(folder, name, value, expires_ms, meta)
+                version = self._store_chunked(folder, name, value, expires_ms, meta, writer)
         except UsageError:
             raise
         except DeviceError:
@@ -128,13 +134,14 @@ class Values:
         ids: Collection[int],
         expires_ms: int,
         meta: bytes,
+        writer: Writer | None,
     ) -> int:
         """Make pinned chunks a key's value. They are unpinned, whatever happens."""
         version = 0
         with self.mutex:  # Or the next writer of this key could not free them.
             try:
                 manifest = self.chunks.manifest(size_bytes, ids)
-                version = self._store(folder, name, manifest, expires_ms, meta, CHUNKED)
+                version = self._store(folder, name, manifest, expires_ms, meta, writer, CHUNKED)
             finally:
                 self.chunks.unpin(ids, self._keys.key(folder.space, name) if version else None)
         return version
@@ -161,6 +168,14 @@ class Values:
         if self._open_files and self._files.at(folder.space, name):
             return True
         return self._keys.head(folder.space, name, False) is not None
+
+    def attributes(self, folder: Folder, name: bytes) -> Attributes | None:
+        """Find the mode and the owner of what `exists`."""
+        return self._files.attributes(folder.space, name)
+
+    def has_only_open_keys(self, folder: Folder) -> bool:
+        """Tell, with no read, that no mode applies in the directory. It may err towards False."""
+        return not self._open_files and self._keys.floors.has_only_open_keys(folder)
 
     def remove(self, folder: Folder, name: bytes) -> None:
         """As `delete`, but it neither reads nor counts. Needs the mutex."""
@@ -233,10 +248,27 @@ class Values:
         return True
 
     def _store(
-        self, folder: Folder, name: bytes, value: bytes, expires_ms: int, meta: bytes, flags: int
+        self,
+        folder: Folder,
+        name: bytes,
+        value: bytes,
+        expires_ms: int,
+        meta: bytes,
+        writer: Writer | None,
+        flags: int,
     ) -> int:
+        old, changes = None, 0
+        if writer is not None and self._may_be_narrower(folder, name, writer):
+            changes = self.engine.sequence.last
+            old = self.attributes(folder, name)  # Not under the mutex: a lookup may run Python.
         self.mutex.acquire()
         try:
+            if writer is not None:
+                is_sure = changes == self.engine.sequence.last and not self._open_files
+                if not is_sure and self._may_be_narrower(folder, name, writer):
+                    blocking.about_to_interpret()
+                    old = self.attributes(folder, name)
+                meta = writer.meta(old, self.engine)
             space = folder.space
             key_hash = self._keys.hasher.hash(space, name)
             record = new_record(space, key_hash, name, value, expires_ms, meta, flags)
@@ -249,13 +281,25 @@ class Values:
             self.mutex.release()
         return record.version
 
+    def _may_be_narrower(self, folder: Folder, name: bytes, writer: Writer) -> bool:
+        """Tell whether the key may now have a mode that the writer's would widen."""
+        if self._open_files and (folder.space, name) in self._open_files:
+            return True
+        return writer.is_foreign or not self._keys.floors.allows(folder, writer.mode)
+
     def _store_chunked(
-        self, folder: Folder, name: bytes, value: bytes | memoryview, expires_ms: int, meta: bytes
+        self,
+        folder: Folder,
+        name: bytes,
+        value: bytes | memoryview,
+        expires_ms: int,
+        meta: bytes,
+        writer: Writer | None,
     ) -> int:
         key_hash = self._keys.hasher.hash(folder.space, name)
         head = Record(folder.space, key_hash, name, b"", 0, expires_ms)
         ids = self._keys.write_chunks(value, head)
-        return self.store_chunks(folder, name, len(value), ids, expires_ms, meta)
+        return self.store_chunks(folder, name, len(value), ids, expires_ms, meta, writer)
 
     def _tell(self, folder: Folder, name: bytes | None) -> None:
         for listener in self.change_listeners:

@@ -7,7 +7,8 @@ import argparse
 import os
 import sys
 from importlib import import_module
-from typing import NoReturn
+from io import TextIOWrapper
+from typing import NoReturn, cast
 
 from zcachefs import __version__
 from zcachefs.errors import Error, UsageError
@@ -57,6 +58,7 @@ def parser_of(command: str) -> Parser:
 
 def main() -> int:
     sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
+    cast(TextIOWrapper, sys.stdout).reconfigure(errors="backslashreplace")  # A path is any text.
     try:
         status = _run(sys.argv[1:])
         sys.stdout.flush()

@@ -9,6 +9,7 @@ from functools import partial
 from zcachefs.cache.check import check_cache
 from zcachefs.cli.progress import progress_bar
 from zcachefs.service.joining import taking_over
+from zcachefs.service.mountpoints import device_at
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_count, format_size
 
@@ -16,13 +17,14 @@ EXAMPLE = "zcachefs check cache.img"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
+    parser.add_argument("device", metavar="DEVICE", help="an image, a device or a mountpoint")
 
 
 def run(arguments: Namespace) -> int:
-    name = printable(arguments.device)
+    device = device_at(arguments.device)
+    name = printable(device)
     with progress_bar(f"checking {name}") as progress:
-        report = taking_over(arguments.device, partial(check_cache, arguments.device, progress))
+        report = taking_over(device, partial(check_cache, device, progress))
     for problem in report.problems:
         print(printable(problem))
     verdict = "is damaged" if report.problems else "is sound"

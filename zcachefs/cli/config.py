@@ -58,12 +58,16 @@ def read_config(path: str) -> dict[str, Any]:
 def _checked(name: str, value: Any) -> Any:
     if name not in _KEYS:
         raise UsageError(f"there is no key {name!r}; did you mean {nearest(name, _KEYS)!r}?")
+    if name == "set" and isinstance(value, dict):
+        return [f"{option}={setting}" for option, setting in value.items()]
+    if name in flags.REPEATED:
+        return [_single(name, each) for each in (value if isinstance(value, list) else [value])]
+    return _single(name, value)
+
+
+def _single(name: str, value: Any) -> Any:
     if isinstance(value, str) and "\0" in value:
         raise UsageError(f"{name} has a zero byte in it")
-    if name == "set":
-        if isinstance(value, dict):
-            return [f"{option}={setting}" for option, setting in value.items()]
-        return [str(each) for each in (value if isinstance(value, list) else [value])]
     if name in flags.SERVICE and flags.SERVICE[name].metavar is None:
         if not isinstance(value, bool):
             raise UsageError(f"{name} is true or false, without quotes")

@@ -14,7 +14,7 @@ from zcachefs.policies.admission import Budget, Rule
 from zcachefs.text.units import parse_duration, parse_size
 
 Values = Mapping[str, Any]
-"""By flag name, as given: text, True or False for a switch, and a list for `set`."""
+"""By flag name, as given: text, True or False for a switch, and a list for one that is repeated."""
 
 
 class Flag(NamedTuple):
@@ -40,7 +40,11 @@ RUN = [
     Flag("direct", None, "keep an image out of the page cache"),
 ]
 SERVERS = [
-    Flag("memcached", "ADDR", "speak memcached on PORT (loopback), HOST:PORT or unix:PATH"),
+    Flag(
+        "memcached",
+        "ADDR",
+        "speak memcached on PORT (loopback), HOST:PORT or unix:PATH",
+    ),
     Flag("metrics", "ADDR", "serve Prometheus metrics"),
     Flag("nbd", "ADDR", "export the origin, cached, over NBD"),
     Flag("socket-mode", "MODE", "the permissions of their unix sockets, in octal (default: 600)"),
@@ -54,12 +58,13 @@ ORIGIN = [
     Flag("origin", "PATH", "the slow directory to mount; with --nbd, a disk, image or nbd:// URI"),
     Flag("revalidate", "TIME", "how long to trust a copy unchecked, or never check (default: 0)"),
     Flag("discard-cached", None, "forget what is cached of the origin at the start"),
-    Flag("read-only", None, "refuse writes to the mount and the NBD export"),
+    Flag("read-only", None, "refuse changes through every front, Python and put included"),
 ]
 MOUNT = [
     Flag("foreground", None, "stay in the foreground, and log to standard error"),
     Flag("allow-other", None, "let other users in, as far as the files' modes allow"),
 ]
+REPEATED = "set", "memcached", "metrics", "nbd"
 SERVICE = {flag.name: flag for flag in FORMAT + RUN + SERVERS + EXPORT + ORIGIN + MOUNT}
 
 
@@ -69,7 +74,7 @@ def add(parser: ArgumentParser, title: str, flags: Iterable[Flag]) -> None:
         if metavar is None:
             group.add_argument(f"--{name}", dest=name, action="store_const", const=True, help=text)
         else:
-            action = "append" if name == "set" else "store"
+            action = "append" if name in REPEATED else "store"
             group.add_argument(f"--{name}", dest=name, action=action, metavar=metavar, help=text)
 
 

@@ -9,6 +9,7 @@ from zcachefs.cache.settings import RunOptions
 from zcachefs.cli import flags
 from zcachefs.policies.registry import built_in_names, find_policy
 from zcachefs.service.joining import taking_over
+from zcachefs.service.mountpoints import device_at
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_size
 
@@ -16,7 +17,7 @@ EXAMPLE = "zcachefs format cache.img --size 4G --policy region --set vop=50%"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
+    parser.add_argument("device", metavar="DEVICE", help="an image, a device or a mountpoint")
     parser.add_argument("--force", action="store_true", help="destroy whatever DEVICE holds")
     flags.add(parser, "format options", flags.FORMAT)
     for policy in map(find_policy, built_in_names()):
@@ -32,11 +33,12 @@ def _shown(value: object) -> str:
 
 def run(arguments: Namespace) -> None:
     wanted, quiet = flags.format_options(vars(arguments)), RunOptions(background=False)
-    formatting = partial(format_cache, arguments.device, wanted, quiet, force=arguments.force)
-    with closing(taking_over(arguments.device, formatting)) as cache:
+    device = device_at(arguments.device)
+    formatting = partial(format_cache, device, wanted, quiet, force=arguments.force)
+    with closing(taking_over(device, formatting)) as cache:
         geometry = cache.engine.storage.device.geometry
     print(
-        f"{printable(arguments.device)}: {format_size(geometry.capacity_bytes)} in "
+        f"{printable(device)}: {format_size(geometry.capacity_bytes)} in "
         f"{geometry.zone_count} zones of {format_size(geometry.zone_capacity)}, policy "
         f"{cache.engine.policy.name}, values up to {format_size(cache.max_value_bytes)}"
     )

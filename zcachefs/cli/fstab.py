@@ -22,7 +22,7 @@ def parse_mount_options(lists: Iterable[str], *, sloppy: bool = False) -> dict[s
 
     If it is `sloppy`, unknown ones are left out.
     """
-    values: dict[str, Any] = {"set": [], "kernel": []}
+    values: dict[str, Any] = {"kernel": []}
     for item in ",".join(lists).split(","):
         key, equals, value = item.strip().partition("=")
         name = "read-only" if key == "ro" else key.replace("_", "-")
@@ -39,8 +39,8 @@ def parse_mount_options(lists: Iterable[str], *, sloppy: bool = False) -> dict[s
                 raise UsageError(f"there is no mount option {key!r}; did you mean {known!r}?")
         elif bool(equals) == (flag is not None and flag.metavar is None):
             raise UsageError(f"mount option {key} {'takes no' if equals else 'needs a'} value")
-        elif name == "set":
-            values["set"].append(value)
+        elif name in flags.REPEATED:
+            values.setdefault(name, []).append(value)
         else:
             values[name] = value if equals else True
     return values

@@ -9,6 +9,7 @@ from zcachefs.api.remote import Remote, open_remote
 from zcachefs.cli import target
 from zcachefs.errors import UsageError
 from zcachefs.limits import MAX_NAME_BYTES
+from zcachefs.service.mountpoints import cache_at
 
 Place = tuple[Remote, bytes]
 
@@ -50,10 +51,11 @@ def existing(path: str, directory: str) -> Remote:
 
 def _joined(path: str) -> Remote:
     """Unlike `Cache`, it makes none."""
+    named = cache_at(path, may_be_below=True)
     try:
-        is_blank = os.stat(path).st_size == 0 and os.path.isfile(path)
+        is_blank = os.stat(named.device).st_size == 0 and os.path.isfile(named.device)
     except FileNotFoundError:
         is_blank = True
     if is_blank:
         raise UsageError(f"there is no cache at {path}; `zcachefs format` makes one")
-    return open_remote(path, DEFAULTS)
+    return open_remote(named, DEFAULTS)

@@ -4,17 +4,17 @@ Without DEVICE, the cache is an image under $XDG_CACHE_HOME/zcachefs, one for ea
 With --origin DIR the mount shows that directory, and caches it.
 """
 
-import hashlib
 import logging
 import os
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from zcachefs.cache.opening import refuse_contradiction
 from zcachefs.cli import flags, starting
 from zcachefs.errors import UsageError, device_error
-from zcachefs.service import daemon, mounts
+from zcachefs.service import daemon, mountpoints, mounts
 from zcachefs.service.client import Client, ServiceGone
 from zcachefs.service.logs import log_to_stderr
 from zcachefs.service.settings import ServiceOptions
@@ -48,8 +48,8 @@ def run(arguments: Namespace) -> None:
     values |= dict(zip(("mountpoint", "device"), reversed(arguments.paths), strict=False))
     if "mountpoint" not in values:
         raise UsageError(f"name a mountpoint, like: {EXAMPLE}")
-    mountpoint = os.path.realpath(values["mountpoint"])
-    device = values.get("device") or _default_image(mountpoint)
+    mountpoint = mountpoints.real_path(values["mountpoint"])
+    device = values.get("device") or mountpoints.default_image(mountpoint)
     options = starting.service_options(values, device, mountpoint)
     if arguments.fake:
         log.warning("-f only checks the options, as for mount(8); see also --foreground")
@@ -64,18 +64,19 @@ def run(arguments: Namespace) -> None:
             raise device_error(f"cannot make a folder for {device}", error) from None
     from zcachefs.service.runner import Service
 
+    origin = None if options.nbd else options.origin
+    remember = partial(mountpoints.remember, mountpoint, os.path.abspath(device), origin)
     if values.get("foreground"):
         log_to_stderr(logging.INFO)
-        Service(options, lambda: None).run()
-    else:
-        Service(options, daemon.detach()).run()
+        Service(options, remember).run()
+        return
+    let_the_parent_exit = daemon.detach()
 
+    def on_ready() -> None:
+        remember()
+        let_the_parent_exit()
 
-def _default_image(mountpoint: str) -> str:
-    home = os.environ.get("XDG_CACHE_HOME", "")
-    home = home if os.path.isabs(home) else os.path.expanduser("~/.cache")
-    digest = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:12]
-    return os.path.join(home, "zcachefs", f"{os.path.basename(mountpoint)[:40]}-{digest}.img")
+    Service(options, on_ready).run()
 
 
 def _is_running(options: ServiceOptions) -> bool:

@@ -10,6 +10,7 @@ from functools import partial
 from zcachefs.cache.resizing import resize_cache
 from zcachefs.cli.progress import progress_bar
 from zcachefs.service.joining import taking_over
+from zcachefs.service.mountpoints import device_at
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_size, parse_size
 
@@ -17,12 +18,12 @@ EXAMPLE = "zcachefs resize cache.img --size 8G"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("device", metavar="DEVICE", help="an image or a block device")
+    parser.add_argument("device", metavar="DEVICE", help="an image, a device or a mountpoint")
     parser.add_argument("--size", metavar="SIZE", required=True, help="like 8G")
 
 
 def run(arguments: Namespace) -> None:
-    device, size_bytes = arguments.device, parse_size(arguments.size)
+    device, size_bytes = device_at(arguments.device), parse_size(arguments.size)
     with progress_bar(f"resizing {printable(device)}") as progress:
         done = taking_over(device, partial(resize_cache, device, size_bytes, progress))
     print(

@@ -18,7 +18,7 @@ def add_service_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="TOML whose keys are these flags")
     flags.add(parser, "running", flags.RUN)
     flags.add(parser, "in front of slow storage", flags.ORIGIN)
-    flags.add(parser, "servers", flags.SERVERS)
+    flags.add(parser, "servers, each repeated for more addresses", flags.SERVERS)
     flags.add(parser, "the NBD export", flags.EXPORT)
     flags.add(parser, "format options, used if DEVICE does not exist yet", flags.FORMAT)
 
@@ -35,13 +35,15 @@ def gather(arguments: Namespace) -> dict[str, Any]:
 
 
 def service_options(values: flags.Values, device: str, mountpoint: str | None) -> ServiceOptions:
-    def address(name: str) -> Address | None:
-        return Address.parse(values[name], name) if name in values else None
+    def addresses(name: str) -> tuple[Address, ...]:
+        if values.get(name) == []:
+            raise UsageError(f"{name} needs an address")
+        return tuple(dict.fromkeys(Address.parse(text, name) for text in values.get(name, ())))
 
     device = os.path.realpath(device)
     origin = _origin(values, device, mountpoint)
-    servers = address("memcached"), address("metrics"), address("nbd")
-    if "socket-mode" in values and not any(each and each.path for each in servers):
+    servers = addresses("memcached"), addresses("metrics"), addresses("nbd")
+    if "socket-mode" in values and not any(each.path for server in servers for each in server):
         raise UsageError("--socket-mode is for a server at unix:PATH, and there is none")
     switches = {"allow_other": values.get("allow-other"), "ro": values.get("read-only")}
     return ServiceOptions(

@@ -1,12 +1,11 @@
 """TARGET: a mountpoint or a device, whose cache may be running or stopped."""
 
-import os
 from argparse import ArgumentParser
 from contextlib import closing, suppress
 from typing import Any
 
-from zcachefs.errors import Error, UsageError
-from zcachefs.service import mounts
+from zcachefs.errors import Error
+from zcachefs.service import mountpoints, mounts
 from zcachefs.service.client import Client, ServiceGone
 
 
@@ -15,17 +14,15 @@ def add_target(parser: ArgumentParser) -> None:
 
 
 def connect(target: str) -> Client | None:
-    """None for a device that no service has."""
-    path = os.path.realpath(target)
+    """None for a cache that no service has."""
+    path = mountpoints.real_path(target)
     if client := Client.of_device(path):
         return client
-    if mount := mounts.our_mount_over(path):
+    if (mount := mounts.our_mount_over(path)) and not mount.is_dead:
         if client := Client.of_mount(mount.path, mount.owner):
             return client
-        raise Error(f"the service behind {mount.path} is not running; mount it again")
-    if os.path.isdir(path):
-        raise UsageError(f"no cache is mounted on {path}")
-    return None
+        raise Error(f"the service behind {mount.path} is in another network namespace")
+    return Client.of_device(mountpoints.device_at(target))
 
 
 def ask(target: str, *commands: str) -> list[Any]:
@@ -36,6 +33,6 @@ def ask(target: str, *commands: str) -> list[Any]:
     from zcachefs.cache.opening import inspect_cache
     from zcachefs.cache.stats import statistics, zone_table
 
-    with closing(inspect_cache(target)) as cache:
+    with closing(inspect_cache(mountpoints.device_at(target))) as cache:
         answers = {"stats": statistics, "zones": zone_table}
         return [answers[command](cache) if command in answers else None for command in commands]

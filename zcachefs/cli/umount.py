@@ -4,12 +4,11 @@ Also clears away the mount of a service that has died. If the origin hangs, the 
 for it get an error, and the mount goes all the same.
 """
 
-import os
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
 from zcachefs.errors import Error, UsageError
-from zcachefs.service import mounts
+from zcachefs.service import mountpoints, mounts
 from zcachefs.service.client import Client
 
 EXAMPLE = "zcachefs umount ~/cache"
@@ -20,7 +19,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    path = os.path.realpath(arguments.mountpoint)
+    path = mountpoints.real_path(arguments.mountpoint)
     mount = mounts.mount_at(path)
     if mount is None or not mount.is_ours:
         raise UsageError(f"no cache is mounted on {path}")

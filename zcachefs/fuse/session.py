@@ -26,8 +26,7 @@ class Session:
         self._mountpoint = mountpoint
         self._filesystem = filesystem
         filesystem.for_reading = shortcuts.install(filesystem.most_background)
-        device = device.replace("\\", "\\\\").replace(",", "\\,")
-        given = {"default_permissions", "subtype=zcachefs", f"fsname={device}", *options}
+        given = {"default_permissions", "subtype=zcachefs", f"fsname={_escaped(device)}", *options}
         with _complaints_as_error(f"cannot mount on {mountpoint}"):
             pyfuse3.init(filesystem, mountpoint, given)
 
@@ -59,6 +58,11 @@ class Session:
     async def _answer(self, stop: trio.Event) -> None:
         await pyfuse3.main(_IDLE_TASKS, self._filesystem.most_requests)
         stop.set()
+
+
+def _escaped(path: str) -> str:
+    """pyfuse3 takes options in ASCII only, and libfuse reads any byte as an octal escape."""
+    return "".join(f"\\{byte:03o}" for byte in os.fsencode(path))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ kinds only translate: `Items`, `Flushes` and `Figures` do the work.
 | `conversation`, `flows` | running commands in order; replies that go in pieces |
 | `parser`, `text`, `plain`, `classic`, `meta`, `dumps` | the text protocol |
 | `packets`, `binary` | the binary protocol |
-| `items`, `flushes`, `figures` | the work |
+| `items`, `rights`, `flushes`, `figures` | the work, and who may do it |
 
 A *token* is memcached's CAS value.
 """

@@ -26,6 +26,7 @@ _MESSAGES = {
     Status.INVALID: b"Invalid arguments",
     Status.NOT_STORED: b"Not stored.",
     Status.NOT_A_NUMBER: b"Non-numeric server-side value for incr or decr",
+    Status.AUTHENTICATION_ERROR: b"This server checks no credentials; connect without them.",
     Status.UNKNOWN_COMMAND: b"Unknown command",
 }
 """Clients compare some of them."""
@@ -76,7 +77,7 @@ class Binary(Conversation[Packet]):
             self._stat(packet)
         else:
             if verb == "flush":
-                self._backend.flushes.flush(_seconds(packet.extras))
+                self._backend.flushes.flush(_seconds(packet.extras), items.rights)
             self._respond(packet, Status.DONE, VERSION.encode() if verb == "version" else b"")
             self.is_over = verb == "quit"
 
@@ -91,7 +92,7 @@ class Binary(Conversation[Packet]):
         items = self._items
         keys = [packet.key for packet in takewhile(_is_get, self._pending)]
         for record in items.cache.get_each(items.folder, keys, 0, room_bytes):
-            is_hit = self._send(self._pending[0], record)
+            is_hit = self._send(self._pending[0], items.rights.readable(record))
             items.count_gets(is_hit, not is_hit)
             self._pending.popleft()
             if self._flow:

@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
+from copy import copy
 from typing import Generic, Protocol, TypeVar
 
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.streams import Snapshot
-from zcachefs.errors import DeviceError, NotANumberError, TooLargeError
+from zcachefs.errors import AccessError, DeviceError, NotANumberError, TooLargeError
 from zcachefs.memcached.figures import Figures
 from zcachefs.memcached.flows import Flow, ValueFlow
 from zcachefs.memcached.flushes import Flushes
 from zcachefs.memcached.items import ClientError, Items
+from zcachefs.memcached.rights import Rights
+from zcachefs.syscalls.permissions import User
 
 Command = TypeVar("Command")
 
@@ -22,6 +26,13 @@ class Backend:
         self.items = Items(cache)
         self.flushes = Flushes(self.items)
         self.figures = Figures(self.items)
+
+    def for_client(self, identify: Callable[[], User]) -> "Backend":
+        """Give the same, with the rights of another user than root."""
+        backend = copy(self)
+        backend.items = copy(self.items)
+        backend.items.rights = Rights(self.items.cache, identify)
+        return backend
 
 
 class Parser(Protocol[Command]):
@@ -73,7 +84,7 @@ class Conversation(ABC, Generic[Command]):
                     self.is_over = True
                     return
                 self._complain(error)
-                if isinstance(error, DeviceError):
+                if isinstance(error, DeviceError) and not isinstance(error, AccessError):
                     is_too_large = isinstance(error, TooLargeError)
                     self._items.tally["store_too_large" if is_too_large else "store_no_memory"] += 1
 

@@ -4,6 +4,7 @@ None counts as a use of a key. No time of last access is kept, so that of the la
 """
 
 import math
+import os
 import re
 from urllib.parse import quote_from_bytes
 
@@ -19,7 +20,7 @@ _KEYS_A_PIECE = 256
 def debug(items: Items, words: list[bytes], data: bytes | None) -> bytes:
     key = key_of(items, words[1], words[2:])
     entry = items.cache.stat(items.folder, key)
-    if not (entry and entry.version):
+    if not (entry and entry.version and items.rights.allows(os.R_OK, entry.attributes)):
         return b"EN\r\n"
     age_ns = max(items.cache.engine.wall_ns() - entry.attributes.mtime_ns, 0)
     facts = _facts(key, entry, items.seconds_left(entry.expires_ms), age_ns // 10**9)
@@ -56,7 +57,8 @@ class Dump:
         items = self._items
         keys, self._position = items.cache.keys_from(items.folder, self._position, _KEYS_A_PIECE)
         for key, entry in keys:
-            if self._most_keys and (line := self._line(key, entry)):
+            is_shown = self._most_keys and items.rights.allows(os.R_OK, entry.attributes)
+            if is_shown and (line := self._line(key, entry)):
                 out += line
                 self._most_keys -= 1
         return False

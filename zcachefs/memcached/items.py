@@ -1,13 +1,19 @@
 """Keys as memcached sees them: its limits, its expiry times, and the operations that it counts."""
 
+import errno
+import os
+from contextlib import suppress
 from enum import Enum
 
 from zcachefs.cache import Record
+from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.keyspace import Item, Keyspace, decimal
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.values import is_whole
-from zcachefs.errors import TooLargeError
+from zcachefs.errors import AccessError, TooLargeError
 from zcachefs.limits import MAX_TTL_MS
+from zcachefs.memcached.rights import Rights, in_place_of
+from zcachefs.syscalls.permissions import User
 
 MOST_VALUE_BYTES = 1 << 20
 STALE, TOKEN_SENT = 1, 2
@@ -56,11 +62,14 @@ def signed(word: bytes, complaint: bytes = BAD_LINE) -> int:
 
 
 class Items(Keyspace):
+    """The root directory's keys, as far as one client has the right to them."""
+
     def __init__(self, cache: Namespace) -> None:
         super().__init__(cache, cache.root)
         self.most_value_bytes = min(MOST_VALUE_BYTES, cache.max_value_bytes)
         self.tally = dict.fromkeys(_TALLIED, 0)
         """By the names that `stats` gives. An operation counts after its last wait."""
+        self.rights = Rights(cache, lambda: User(0))
 
     def expiry(self, seconds: int) -> int:
         """Up to 30 days it is from now, beyond that a Unix time. For 0 it is the default TTL."""
@@ -79,7 +88,7 @@ class Items(Keyspace):
         self.tally["get_misses"] += misses
 
     def read(self, key: bytes) -> Item | None:
-        record = self.cache.peek(self.folder, key, self.most_value_bytes)
+        record = self._peek(key, self.most_value_bytes)
         if record and not is_whole(record):
             raise TooLargeError(_TOO_LARGE)
         return Item.of(record) if record else None
@@ -87,7 +96,19 @@ class Items(Keyspace):
     def write(self, key: bytes, item: Item) -> Item:
         if len(item.value) > self.most_value_bytes:
             raise TooLargeError(_TOO_LARGE)
-        return super().write(key, item)
+        with self.mutex:
+            if old := self._to_change(key):
+                item = item._replace(meta=in_place_of(old, item.meta, self.cache.engine.wall_ns()))
+            return super().write(key, item)
+
+    def amend(self, key: bytes, item: Item, is_chunked: bool = False) -> Item:
+        self._to_change(key)
+        return super().amend(key, item, is_chunked)
+
+    def delete(self, key: bytes) -> bool:
+        with self.mutex:
+            self._to_change(key)
+            return super().delete(key)
 
     def store(
         self, mode: bytes, key: bytes, new: Item, token: int | None = None, stale_ok: bool = False
@@ -103,7 +124,8 @@ class Items(Keyspace):
     def turn_away(self, mode: bytes, key: bytes) -> None:
         """A value that is too large. After a `set`, the old one is out of date."""
         if mode == b"set":
-            self.delete(key)
+            with suppress(AccessError):
+                self.delete(key)
         self.tally["store_too_large"] += 1
 
     def remove(self, key: bytes, token: int | None = None) -> Outcome:
@@ -144,6 +166,19 @@ class Items(Keyspace):
         if fetches:
             self.cache.count_lookups(hits=head is not None, misses=head is None)
         return head
+
+    def _peek(self, key: bytes, most_bytes: int) -> Record | None:
+        return self.rights.readable(super()._peek(key, most_bytes))
+
+    def _to_change(self, key: bytes) -> Attributes | None:
+        """Raise unless the client may change the key, and give its mode. Needs the mutex."""
+        self.cache.require_writable()
+        if self.cache.has_only_open_keys(self.folder):
+            return None
+        old = self.cache.attributes(self.folder, key)
+        if old and not self.rights.allows(os.W_OK, old):
+            raise AccessError("permission denied", errno.EACCES)
+        return old
 
     def _store(
         self, mode: bytes, key: bytes, new: Item, token: int | None, stale_ok: bool

@@ -21,6 +21,7 @@ class Status(IntEnum):
     INVALID = 4
     NOT_STORED = 5
     NOT_A_NUMBER = 6
+    AUTHENTICATION_ERROR = 0x20
     UNKNOWN_COMMAND = 0x81
     NO_MEMORY = 0x82
     INTERNAL_ERROR = 0x84
@@ -64,6 +65,8 @@ _OPERATIONS = {
     for code in codes
 }
 _UNKNOWN = Operation("")
+_SASL_CODES = 0x20, 0x21, 0x22
+"""Clients take "unknown command" in answer to these for a login that has succeeded."""
 
 
 class Packet(NamedTuple):
@@ -130,7 +133,8 @@ class Packets:
             self._to_skip = 1 << 62
             return Packet(code, operation, opaque, token, Status.INVALID)
         fault = Status.TOO_LARGE if value_bytes > self._most_value_bytes else Status.DONE
-        fault = Status.UNKNOWN_COMMAND if operation is _UNKNOWN else fault
+        if operation is _UNKNOWN:
+            fault = Status.AUTHENTICATION_ERROR if code in _SASL_CODES else Status.UNKNOWN_COMMAND
         key_at = _HEADER.size + extras_bytes
         value_at = key_at + key_bytes
         self.awaited_bytes = end = value_at if fault else value_at + value_bytes

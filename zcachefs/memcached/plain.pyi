@@ -19,6 +19,8 @@ class Plain:
     ) -> bool:
         """Take a row of sets, or of lookups for about `most_bytes`. False if neither comes first.
 
+        It is false too for a set that may meet a mode, which must be checked.
+
         An error is that of the command that is then the first. It stops at a chunked value, which
         must be sent before it goes on. `send_chunked` begins that, given the key, its head and
         whether to send its token, and is false for a miss.

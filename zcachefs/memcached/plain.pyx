@@ -5,6 +5,7 @@ from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
+from zcachefs.cache.attributes cimport attributes_of
 from zcachefs.cache.values cimport Record, Values
 
 from zcachefs.cache.attributes import client_flags_of, meta_of_client_flags
@@ -72,12 +73,16 @@ cdef class Plain:
         self.cache, self.items, self.tally = items.cache, items, items.tally
 
     def answer(self, pending, bytearray out not None, Py_ssize_t most_bytes, send_chunked):
-        if is_set(pending[0]):
-            self.store(pending, out)
-        elif is_lookup(pending[0]):
+        if is_lookup(pending[0]):
             self.look_up(pending, out, most_bytes, send_chunked)
-        else:
+            return True
+        if not is_set(pending[0]):
             return False
+        self.cache.require_writable()
+        with self.cache.mutex:
+            if not self.cache.has_only_open_keys(self.cache.root):
+                return False
+            self.store(pending, out)
         return True
 
     cdef store(self, pending, bytearray out):
@@ -103,6 +108,8 @@ cdef class Plain:
         cdef Py_ssize_t start = len(out), size = start + FRAME_BYTES, count = 0, hits = 0
         cdef Record record
         for record in records:
+            if record is not None and len(record.meta) and not attributes_of(record.meta).is_open:
+                record = records[count] = self.items.rights.readable(record)
             if record is not None and record.flags and not is_whole(record):
                 break
             size += FRAME_BYTES + (0 if record is None else len(record.name) + len(record.value))

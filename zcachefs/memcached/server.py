@@ -12,6 +12,9 @@ from zcachefs.errors import DeviceError
 from zcachefs.memcached.conversation import Backend
 from zcachefs.memcached.figures import MOST_CONNECTIONS
 from zcachefs.memcached.link import Link, Pools
+from zcachefs.syscalls.peers import peer_of
+from zcachefs.syscalls.permissions import STRANGER
+from zcachefs.syscalls.socket_options import TCP_NOTSENT_LOWAT
 
 __all__ = ["MOST_CONNECTIONS", "Server"]
 
@@ -26,10 +29,13 @@ class Server:
     async def serve(self, stream: trio.SocketStream) -> None:
         with suppress(OSError):
             # trio leaves the kernel little room for replies, and `set_many` reads only at its end.
-            stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
-        backend = self._backend
+            stream.setsockopt(socket.IPPROTO_TCP, TCP_NOTSENT_LOWAT, 0)
+        backend = self._backend.for_client(lambda: peer_of(stream.socket) or STRANGER)
+        items = backend.items
+        if not items.cache.has_only_open_keys(items.folder):
+            _ = items.rights.user  # Now, since a client may hang up as soon as it has sent.
         backend.figures.connections += 1
-        backend.items.tally["total_connections"] += 1
+        items.tally["total_connections"] += 1
         try:
             await Link(stream, backend, self._pools).run()
         finally:

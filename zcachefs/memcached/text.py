@@ -129,8 +129,8 @@ class Text(Conversation[_Line]):
                 unsigned(level, 32)
                 return _OK
             case [b"flush_all", *rest] if len(rest) <= 2:
-                is_now = rest in ([], [b"noreply"])
-                self._backend.flushes.flush(0 if is_now else signed(rest[0], classic.BAD_EXPIRY))
+                seconds = 0 if rest in ([], [b"noreply"]) else signed(rest[0], classic.BAD_EXPIRY)
+                self._backend.flushes.flush(seconds, self._items.rights)
                 return _OK
             case [b"lru_crawler", b"metadump", _]:
                 return dumps.metadump(self._items, words)

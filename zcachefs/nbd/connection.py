@@ -41,11 +41,12 @@ _MOST_UNSENT_BYTES = 64 * KIB
 _warnings = Warnings()
 
 
-async def serve(export: Export, stream: trio.SocketStream) -> None:
+async def serve(export: Export, stream: trio.SocketStream, access: int) -> None:
+    """`access` has the bits of `os.access` that the client has to the origin."""
     wire = Wire(stream)
     try:
         with trio.fail_after(_HANDSHAKE_SECONDS):
-            terms = await negotiate(wire, export)
+            terms = await negotiate(wire, export, access)
     except (Hangup, trio.TooSlowError):
         return
     async with trio.open_nursery() as nursery:
@@ -60,9 +61,10 @@ class _Transmission:
         self._wire = wire
         self._structured = terms.structured
         self._last_kind = _BLOCK_STATUS if terms.has_block_status else _WRITE_ZEROES
+        self._read_only = terms.read_only
         self._nursery = nursery
         self._task_count = 0
-        self._lookups = Lookups(export, terms.structured)
+        self._lookups = Lookups(export, terms.structured, terms.read_only)
         self._window = Pool(_PIECE_BYTES + _BYTES_A_REQUEST)
 
     async def run(self) -> None:
@@ -149,7 +151,7 @@ class _Transmission:
         kind = request.kind
         if kind > self._last_kind or request.flags & ~_KNOWN_FLAGS:
             return errno.EINVAL
-        if kind in (_WRITE, _TRIM, _WRITE_ZEROES) and self._export.read_only:
+        if kind in (_WRITE, _TRIM, _WRITE_ZEROES) and self._read_only:
             return errno.EPERM
         if request.moves_data and request.length > MOST_PAYLOAD_BYTES:
             return errno.EINVAL

@@ -1,5 +1,6 @@
 """Fixed newstyle negotiation. There is one export, and any name leads to it."""
 
+import os
 import struct
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
@@ -18,6 +19,7 @@ _INFO_EXPORT, _INFO_BLOCK_SIZE = 0, 3
 _MOST_OPTION_BYTES = 1 << 16
 _PADDING_BYTES = 124
 _ALLOCATION = b"base:allocation"
+_FORBIDDEN = b"the permissions of the origin do not let your user read it"
 
 
 class Option(IntEnum):
@@ -37,6 +39,7 @@ class Reply(IntEnum):
     INFO = 3
     META_CONTEXT = 4
     UNSUPPORTED = 1 << 31 | 1
+    FORBIDDEN = 1 << 31 | 2
     INVALID = 1 << 31 | 3
     TOO_BIG = 1 << 31 | 9
 
@@ -59,10 +62,12 @@ class Flag(IntFlag):
 class Terms(NamedTuple):
     structured: bool
     has_block_status: bool
+    read_only: bool
 
 
-async def negotiate(wire: Wire, export: Export) -> Terms:
-    """Returns once transmission begins."""
+async def negotiate(wire: Wire, export: Export, access: int) -> Terms:
+    """Returns once transmission begins. `access` is the client's, in the bits of `os.access`."""
+    read_only = export.read_only or not access & os.W_OK
 
     def reply(kind: Reply, data: bytes = b"") -> None:
         wire.unsent += struct.pack(">QIII", _REPLY_MAGIC, option, kind, len(data)) + data
@@ -80,10 +85,15 @@ async def negotiate(wire: Wire, export: Export) -> Terms:
             await wire.skip(length)
             continue
         data = await wire.take(length)
+        if option in (Option.EXPORT_NAME, Option.INFO, Option.GO) and not access & os.R_OK:
+            if option == Option.EXPORT_NAME:  # Which has no reply for an error.
+                break
+            reply(Reply.FORBIDDEN, _FORBIDDEN)
+            continue
         if option == Option.EXPORT_NAME:
             padding = b"" if client_flags & _NO_ZEROES else bytes(_PADDING_BYTES)
-            wire.unsent += _described(export, structured) + padding
-            return Terms(structured, has_status)
+            wire.unsent += _described(export, structured, read_only) + padding
+            return Terms(structured, has_status, read_only)
         if option not in set(Option):
             reply(Reply.UNSUPPORTED)
             continue
@@ -95,7 +105,7 @@ async def negotiate(wire: Wire, export: Export) -> Terms:
         if option == Option.LIST:
             reply(Reply.SERVER, bytes(4))
         elif option in (Option.INFO, Option.GO):
-            reply(Reply.INFO, _INFO_EXPORT.to_bytes(2) + _described(export, structured))
+            reply(Reply.INFO, _INFO_EXPORT.to_bytes(2) + _described(export, structured, read_only))
             reply(
                 Reply.INFO,
                 struct.pack(">HIII", _INFO_BLOCK_SIZE, 1, BLOCK_BYTES, MOST_PAYLOAD_BYTES),
@@ -109,7 +119,7 @@ async def negotiate(wire: Wire, export: Export) -> Terms:
         reply(Reply.ACK)
         structured |= bool(option == Option.STRUCTURED_REPLY)
         if option == Option.GO:
-            return Terms(structured, has_status)
+            return Terms(structured, has_status, read_only)
         if option == Option.ABORT:
             await wire.flush()
             break
@@ -135,9 +145,9 @@ def _queries(data: bytes) -> list[bytes] | None:
     return queries if at == len(data) and count == len(queries) else None
 
 
-def _described(export: Export, structured: bool) -> bytes:
+def _described(export: Export, structured: bool, read_only: bool) -> bytes:
     flags = Flag.HAS_FLAGS | Flag.FLUSH | Flag.MULTI_CONN | Flag.CACHE
     flags |= Flag.DONT_FRAGMENT * structured
     changes = Flag.FUA | Flag.TRIM | Flag.WRITE_ZEROES | Flag.FAST_ZERO
-    flags |= Flag.READ_ONLY if export.read_only else changes
+    flags |= Flag.READ_ONLY if read_only else changes
     return struct.pack(">QH", export.size_bytes, flags)

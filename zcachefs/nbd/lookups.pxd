@@ -17,7 +17,7 @@ cdef class Lookups:
     cdef Writes _writes
     cdef Scheduler _fibers
     cdef uint64_t _size_bytes
-    cdef bint _structured, _is_patient
+    cdef bint _structured, _read_only, _is_patient
     cdef object _waiting
     cdef list _done
     cdef readonly Py_ssize_t held_bytes

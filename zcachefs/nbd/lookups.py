@@ -25,11 +25,12 @@ _BYTES_A_LOOKUP = 1 << 13
 
 
 class Lookups:
-    def __init__(self, export: Export, structured: bool) -> None:
+    def __init__(self, export: Export, structured: bool, read_only: bool) -> None:
         self._blocks = export.blocks
         self._writes = export.writes
         self._size_bytes = export.size_bytes
         self._structured = structured
+        self._read_only = read_only
         self._fibers = loop_fibers()
         self._waiting: trio.CancelScope | None = None
         self._done: list[Fiber[_Answers]] = []
@@ -95,6 +96,8 @@ class Lookups:
         return True
 
     def _write(self, request: Request, received: bytearray) -> bool:
+        if self._read_only:
+            return False
         data = bytes(received[: request.length])
         if is_done := self._writes.write_now(request.offset, data, request.is_scan):
             del received[: request.length]

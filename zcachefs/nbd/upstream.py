@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from zcachefs.syscalls.libnbd import Handle
+from zcachefs.syscalls.socket_options import TCP_KEEPIDLE, TCP_KEEPINTVL, TCP_USER_TIMEOUT
 from zcachefs.text.warnings import Warnings
 
 log = logging.getLogger("zcachefs")
@@ -175,6 +176,6 @@ def _watch_for_silence(fd: int) -> None:
     with socket.socket(fileno=os.dup(fd)) as copy:
         if copy.family in (socket.AF_INET, socket.AF_INET6):
             copy.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL):
+            for option in (TCP_KEEPIDLE, TCP_KEEPINTVL):
                 copy.setsockopt(socket.SOL_TCP, option, _SILENT_SECONDS // 3)
-            copy.setsockopt(socket.SOL_TCP, socket.TCP_USER_TIMEOUT, 1000 * _SILENT_SECONDS)
+            copy.setsockopt(socket.SOL_TCP, TCP_USER_TIMEOUT, 1000 * _SILENT_SECONDS)

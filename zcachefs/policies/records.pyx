@@ -23,6 +23,16 @@ ORDER_SHIFT = UNORDERED_BITS
 
 cdef object murmur = mmh3_x64_128_digest
 
+# A meta of one byte is half of a mode. Those that the usual umasks give take no room in a record:
+# each has a combination of flags, and the top bit of the name's length.
+cdef enum:
+    COMMON_MODE_COUNT = 6
+    LONG_NAME = 0x80
+cdef uint8_t[COMMON_MODE_COUNT] common_metas = [
+    0o644 >> 1, 0o600 >> 1, 0o664 >> 1, 0o640 >> 1, 0o660 >> 1, 0o666 >> 1
+]
+cdef uint8_t[3] flags_of_pairs = [FLAG_TOMBSTONE | FLAG_CHUNKED, FLAG_TOMBSTONE | FLAG_META, FLAGS_OF_MODES]
+
 
 @cython.freelist(16)
 @cython.no_gc
@@ -58,11 +68,19 @@ cdef class Record:
         self.write_body(body)
         return bytes(body)
 
+    cdef int common_mode(self) noexcept:
+        cdef int number
+        if len(self.meta) == 1 and len(self.name) < LONG_NAME and not self.flags & FLAGS_OF_MODES:
+            for number in range(COMMON_MODE_COUNT):
+                if (<const uint8_t*>self.meta)[0] == common_metas[number]:
+                    return number
+        return -1
+
     cdef Py_ssize_t measure(self) noexcept:
         cdef Py_ssize_t size = 9 + varint_bytes(self.space) + varint_bytes(len(self.value))
         if self.expires_ms:
             size += varint_bytes(self.expires_ms)
-        if len(self.meta):
+        if len(self.meta) and self.common_mode() < 0:
             size += varint_bytes(len(self.meta)) + len(self.meta)
         return size + len(self.name) + len(self.value)
 
@@ -70,16 +88,21 @@ cdef class Record:
         return put_bytes(self.write_head(at, len(self.value)), self.value)
 
     cdef uint8_t* write_head(self, uint8_t* at, Py_ssize_t value_bytes) noexcept:
-        cdef Py_ssize_t meta_bytes = len(self.meta)
+        cdef int number = self.common_mode()
+        cdef bytes meta = self.meta if number < 0 else b""
+        cdef Py_ssize_t meta_bytes = len(meta)
         at[0] = self.flags & ~(FLAG_EXPIRES | FLAG_META)
         at[0] |= (FLAG_EXPIRES if self.expires_ms else 0) | (FLAG_META if meta_bytes else 0)
         at[1] = len(self.name)
+        if number >= 0:
+            at[0] |= flags_of_pairs[number >> 1]
+            at[1] |= LONG_NAME * (number & 1)
         at = put_varint(put_varint(put_fixed(at + 2, self.version, 7), self.space), value_bytes)
         if self.expires_ms:
             at = put_varint(at, self.expires_ms)
         if meta_bytes:
             at = put_varint(at, meta_bytes)
-        return put_bytes(put_bytes(at, self.name), self.meta)
+        return put_bytes(put_bytes(at, self.name), meta)
 
 
 cdef class Part(Record):
@@ -123,11 +146,17 @@ cdef inline uint8_t* put_bytes(uint8_t* at, bytes data) noexcept:
 
 cdef const uint8_t* parse_body(const uint8_t* at, const uint8_t* end, Body* body) noexcept nogil:
     cdef uint64_t space, value_bytes, meta_bytes = 0
+    cdef int pair
     if end - at < 2:
         return NULL
     body.flags = at[0]
     body.name_bytes = at[1]
-    body.expires_ms = 0
+    body.expires_ms, body.common_mode = 0, -1
+    if body.flags & FLAG_TOMBSTONE and not is_tombstone(body.flags):
+        pair = 0 if not body.flags & FLAG_META else 2 if body.flags & FLAG_CHUNKED else 1
+        body.common_mode = 2 * pair + (at[1] >= LONG_NAME)
+        body.flags &= ~FLAGS_OF_MODES
+        body.name_bytes &= LONG_NAME - 1
     at = get_fixed(at + 2, end, &body.version, 7)
     at = get_varint(get_varint(at, end, &space), end, &value_bytes)
     if body.flags & FLAG_EXPIRES:
@@ -153,7 +182,7 @@ cdef Record record_of(const Body* body):
     record.expires_ms = body.expires_ms
     record.flags = body.flags & ~(FLAG_EXPIRES | FLAG_META)
     record.name = body.name[:body.name_bytes]
-    record.meta = meta[:body.meta_bytes]
+    record.meta = meta[:body.meta_bytes] if body.common_mode < 0 else (&common_metas[body.common_mode])[:1]
     record.value = (meta + body.meta_bytes)[:body.value_bytes]
     return record
 

@@ -4,8 +4,10 @@
 | --- | --- |
 | `settings`, `assembly`, `runner` | what to run, putting that together, and running it |
 | `addresses`, `connections`, `metrics` | listening, accepting, and Prometheus |
-| `control`, `client` | the two ends of the control socket |
+| `disk_access` | who may use the NBD export |
+| `control`, `client`, `pulse` | the two ends of the control socket, and telling a frozen service |
 | `joining`, `on_demand` | the service that `Cache(shared=True)` finds or starts |
-| `mounts`, `hangs` | mountpoints, and ending a mount whose origin hangs |
+| `mounts`, `hangs` | mounting, and ending a mount whose origin hangs |
+| `mountpoints` | the cache that a mountpoint names |
 | `daemon`, `logs`, `notify` | going into the background, and systemd |
 """

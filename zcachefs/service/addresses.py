@@ -6,7 +6,7 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,25 +40,35 @@ class Address:
 
 
 @contextmanager
-def listening(address: Address, what: str, mode: int) -> Iterator[socket.socket]:
-    """`mode` is for a unix socket."""
-    failure, path = f"cannot listen on {address} for {what}", address.path
+def listening(
+    addresses: Collection[Address], what: str, mode: int
+) -> Iterator[list[socket.socket]]:
+    """Listen at each address of one server. `mode` is for a unix socket."""
     with ExitStack() as stack:
-        try:
-            listener = _unix(path, mode, stack) if path else _tcp(address, what, stack)
-        except OSError as error:
-            raise start_error(failure, error) from None
-        except UnicodeError as error:
-            raise UsageError(f"{failure}: {error}") from None
-        listener.listen(_BACKLOG)
-        yield listener
+        listeners = []
+        for address in addresses:
+            failure = f"cannot listen on {address} for {what}"
+            shares_port = sum(each.port == address.port for each in addresses) > 1
+            try:
+                if address.path:
+                    listeners.append(_unix(address.path, mode, stack))
+                else:
+                    listeners.append(_tcp(address, what, shares_port, stack))
+                listeners[-1].listen(_BACKLOG)
+            except OSError as error:
+                raise start_error(failure, error) from None
+            except UnicodeError as error:
+                raise UsageError(f"{failure}: {error}") from None
+        yield listeners
 
 
-def _tcp(address: Address, what: str, stack: ExitStack) -> socket.socket:
+def _tcp(address: Address, what: str, shares_port: bool, stack: ExitStack) -> socket.socket:
     found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     family, *_, where = min(found, key=lambda each: each[0] != socket.AF_INET)
     listener = stack.enter_context(socket.socket(family))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if shares_port and family == socket.AF_INET6:  # Or [::] would take the port for IPv4 too.
+        listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
     listener.bind(where)
     if not ipaddress.ip_address(where[0]).is_loopback:
         log.warning("%s has no authentication, and anyone who reaches %s can use it", what, address)

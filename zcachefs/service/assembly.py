@@ -12,20 +12,25 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import trio
+
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.opening import open_cache
 from zcachefs.errors import UsageError
 from zcachefs.service.addresses import listening
 from zcachefs.service.connections import Endpoint
 from zcachefs.service.control import MOST_CONNECTIONS, Control
+from zcachefs.service.disk_access import access_to
 from zcachefs.service.joining import dismiss_displaced, taking_over
 from zcachefs.service.settings import ServiceOptions
 from zcachefs.shared.server import Server
+from zcachefs.syscalls.peers import peer_of
 
 if TYPE_CHECKING:
     from zcachefs.fuse.filesystem import Filesystem
     from zcachefs.fuse.origin.tree import Tree
     from zcachefs.fuse.session import Session
+    from zcachefs.nbd.export import Export
     from zcachefs.nbd.origin import Origin
 
 _MOST_SCRAPERS = 64
@@ -52,9 +57,8 @@ class Assembly:
         options = self._options
         addresses = {"memcached": options.memcached, "NBD": options.nbd, "metrics": options.metrics}
         listeners = {
-            what: stack.enter_context(listening(address, what, options.socket_mode))
-            for what, address in addresses.items()
-            if address
+            what: stack.enter_context(listening(each, what, options.socket_mode))
+            for what, each in addresses.items()
         }
         tree = disk = None
         if options.origin and not options.nbd:
@@ -82,7 +86,7 @@ class Assembly:
         options = self._options
         dismiss_displaced(options.device)
         existed = os.path.lexists(options.device)
-        run = replace(options.run, in_passes=not takes_keys)
+        run = replace(options.run, in_passes=not takes_keys, is_read_only=options.read_only)
         opening = partial(open_cache, options.device, options.wanted, run, takes_keys=takes_keys)
         if options.on_demand:
             namespace = opening()
@@ -97,10 +101,9 @@ class Assembly:
     ) -> None:
         guests = stack.enter_context(closing(Server(namespace))) if takes_keys else None
         control.attach(namespace, guests)
-        for listener in control.listeners:
-            self.endpoints.append(
-                Endpoint(listener, control.serve, MOST_CONNECTIONS, control.refuse)
-            )
+        self.endpoints.append(
+            Endpoint(control.listeners, control.serve, MOST_CONNECTIONS, control.refuse)
+        )
         if guests:
             self.chores.append(guests.run)
         if guests and self._options.on_demand:
@@ -133,16 +136,21 @@ class Assembly:
         self,
         namespace: Namespace,
         disk: "Origin | None",
-        listeners: dict[str, socket.socket],
+        listeners: dict[str, list[socket.socket]],
         stack: ExitStack,
     ) -> None:
         options = self._options
-        if listener := listeners.get("memcached"):
+        if listeners["memcached"]:
             from zcachefs.memcached import server
 
             memcached = server.Server(namespace)
             self.endpoints.append(
-                Endpoint(listener, memcached.serve, server.MOST_CONNECTIONS, memcached.refuse)
+                Endpoint(
+                    listeners["memcached"],
+                    memcached.serve,
+                    server.MOST_CONNECTIONS,
+                    memcached.refuse,
+                )
             )
             self.chores.append(memcached.run_delayed_flushes)
         if disk:
@@ -152,13 +160,27 @@ class Assembly:
             settings = options.write_around, options.discard_cached, options.sequential_cutoff_bytes
             export = Export(namespace, disk, *settings)
             stack.enter_context(closing(export))
-            handler = partial(connection.serve, export)
+            handler = partial(_serve_disk, export, disk.name, namespace.owners)
             self.endpoints.append(Endpoint(listeners["NBD"], handler, connection.MOST_CONNECTIONS))
             self.chores.append(export.run)
-        if listener := listeners.get("metrics"):
+        if listeners["metrics"]:
             from zcachefs.service.metrics import Metrics
 
-            self.endpoints.append(Endpoint(listener, Metrics(namespace).serve, _MOST_SCRAPERS))
+            self.endpoints.append(
+                Endpoint(listeners["metrics"], Metrics(namespace).serve, _MOST_SCRAPERS)
+            )
+
+
+async def _serve_disk(
+    export: "Export", origin: str, owners: set[int], stream: trio.SocketStream
+) -> None:
+    from zcachefs.nbd import connection
+
+    client = peer_of(stream.socket)
+    access = await trio.to_thread.run_sync(
+        access_to, origin, client, owners, abandon_on_cancel=True
+    )
+    await connection.serve(export, stream, access)
 
 
 def _open_disk(name: str, options: ServiceOptions) -> "Origin":

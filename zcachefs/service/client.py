@@ -9,14 +9,19 @@ import os
 import select
 import socket
 import stat
-import struct
-from collections.abc import Iterator
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Self, TypeVar
 
 from zcachefs.errors import Error, from_plain_data
+from zcachefs.service import pulse
+from zcachefs.syscalls.peers import peer_credentials
+
+Result = TypeVar("Result")
 
 ON_DEMAND = "on-demand/"
 """Follows the prefix of a service that `Cache(shared=True)` started."""
+_RECEIVE_BYTES = 1 << 16
 
 
 class ServiceGone(Error):
@@ -36,20 +41,12 @@ def device_prefix(status: os.stat_result) -> str:
     return f"zcachefs/image/{status.st_dev}.{status.st_ino}/"
 
 
-class _Connected(Protocol):
-    def getsockopt(self, level: int, option: int, size: int, /) -> bytes: ...
-
-
-def peer_uid(connection: _Connected) -> int:
-    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-    uid: int = struct.unpack("iII", credentials)[1]
-    return uid
-
-
 class Client:
+    """A connection to a control socket. A wait for a frozen service raises `ServiceFrozen`."""
+
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
-        self._replies = connection.makefile("rb")
+        self._received = bytearray()
 
     @classmethod
     def of_mount(cls, mountpoint: str, owner: int) -> Self | None:
@@ -80,12 +77,18 @@ class Client:
 
     def receive(self) -> Any:
         try:
-            reply = json.loads(self._replies.readline())
+            reply = json.loads(self._next_line())
+        except pulse.ServiceFrozen:
+            raise
         except (OSError, ValueError):
             raise ServiceGone("the service stopped before it answered") from None
         if "error" in reply:
             raise from_plain_data(reply["error"], *reply.get("kind", ()))
         return reply["result"]
+
+    def while_alive(self, attempt: Callable[[], Result]) -> Result:
+        """Repeat an attempt that raises `TimeoutError`, unless the service is frozen."""
+        return pulse.patiently(self._connection, attempt)
 
     def wait(self, seconds: float) -> None:
         """Until there is something to receive, or for that long."""
@@ -99,8 +102,14 @@ class Client:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._replies.close()
         self._connection.close()
+
+    def _next_line(self) -> bytearray:
+        receive = partial(self._connection.recv, _RECEIVE_BYTES)
+        while b"\n" not in self._received and (data := self.while_alive(receive)):
+            self._received += data
+        line, _, self._received = self._received.partition(b"\n")
+        return line
 
     @classmethod
     def _each(cls, prefix: str, owner: int) -> Iterator[Self]:
@@ -108,9 +117,10 @@ class Client:
             rests = table.read().split(f" @{prefix}".encode())[1:]
         for rest in {rest.partition(b"\n")[0] for rest in rests}:
             connection = socket.socket(socket.AF_UNIX)
-            connection.settimeout(None)  # Whatever the program's default is.
+            connection.setblocking(False)  # A stranger's socket may never have room for us.
             reached = connection.connect_ex(f"\0{prefix}".encode() + rest) == 0
-            if reached and peer_uid(connection) in (0, owner, os.geteuid()):
+            if reached and peer_credentials(connection)[0] in (0, owner, os.geteuid()):
+                connection.settimeout(pulse.ROUND_SECONDS)
                 yield cls(connection)
             else:
                 connection.close()

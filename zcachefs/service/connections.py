@@ -12,7 +12,9 @@ log = logging.getLogger("zcachefs")
 
 
 class Endpoint(NamedTuple):
-    listener: socket.socket
+    """One server, which may listen at several addresses."""
+
+    listeners: list[socket.socket]
     serve: Callable[[trio.SocketStream], Awaitable[None]]
     most_connections: int
     refuse: Callable[[], bytes] = lambda: b""
@@ -37,7 +39,7 @@ async def accept(endpoint: Endpoint) -> None:
         finally:
             count -= 1
 
-    # A copy, which trio closes; the caller's goes on holding the address.
-    copy = trio.SocketListener(trio.socket.from_stdlib_socket(endpoint.listener.dup()))
+    # Copies, which trio closes; the caller's go on holding the addresses.
+    copies = [trio.socket.from_stdlib_socket(each.dup()) for each in endpoint.listeners]
     with suppress(trio.ClosedResourceError):
-        await trio.serve_listeners(attend, [copy])
+        await trio.serve_listeners(attend, list(map(trio.SocketListener, copies)))

@@ -16,11 +16,14 @@ import trio
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.stats import statistics, zone_table
 from zcachefs.errors import DeviceError, Error, InUseError, UsageError, as_plain_data
-from zcachefs.service.client import ON_DEMAND, device_prefix, path_prefix, peer_uid
+from zcachefs.service.client import ON_DEMAND, device_prefix, path_prefix
+from zcachefs.service.pulse import Pulse
 from zcachefs.service.settings import ServiceOptions
 from zcachefs.shared.server import Server
+from zcachefs.syscalls.peers import peer_credentials
 
 MOST_CONNECTIONS = 4096
+_MOST_LINE_BYTES = 64
 
 
 class Control:
@@ -31,7 +34,7 @@ class Control:
         self._stop = stop
         self._waiting: list[socket.socket] = []
         self._guests: Server | None = None
-        self._admitted = {0, os.geteuid()}
+        self._admitted = set[int]()
         self.commands: dict[bytes, Callable[[], Any]] = {}
         self._stops: dict[bytes, Callable[[], bool]] = {
             b"await-stop": lambda: True,
@@ -39,7 +42,8 @@ class Control:
             b"stop-if-deserted": lambda: bool(self._guests and self._guests.is_deserted),
             b"stop-if-displaced": self._is_displaced,
         }
-        self._prefix = ""
+        self._prefix, self._run_id = "", os.urandom(8).hex()
+        self.pulse = Pulse(self._run_id)
         self.listeners: list[socket.socket] = []
         with suppress(OSError):  # An image that is yet to be made.
             self._listen_for_device()
@@ -59,22 +63,22 @@ class Control:
             b"sync": namespace.sync,
         }
         self._guests = guests
-        self._admitted.add(namespace.engine.storage.device.owner_uid)
+        self._admitted = namespace.owners
         if not self.listeners:
             self._listen_for_device()
         if options.mountpoint or options.on_demand:
-            self.listeners.append(_listen(path_prefix(options.mountpoint or options.device)))
+            self._listen(path_prefix(options.mountpoint or options.device))
 
     def refuse(self) -> bytes:
         device = self._options.device
         return _failure(InUseError(f"{device} has {MOST_CONNECTIONS} connections already"))
 
     async def serve(self, stream: trio.SocketStream) -> None:
-        if peer_uid(stream.socket) not in self._admitted:
+        if peer_credentials(stream.socket)[0] not in self._admitted:
             message = f"the service of {self._options.device} belongs to another user"
             await stream.send_all(_failure(DeviceError(message, errno.EACCES)))
             return
-        while command := (await stream.receive_some(64)).strip():
+        while command := await _next_command(stream):
             if command == b"join":
                 await self._join(stream)
                 return
@@ -89,6 +93,7 @@ class Control:
         for connection in self._waiting:
             with connection, suppress(OSError):
                 connection.sendall(_failure(Error(failure)) if failure else _line(result=None))
+        self.pulse.close()
 
     async def _join(self, stream: trio.SocketStream) -> None:
         if self._guests:
@@ -119,7 +124,13 @@ class Control:
 
     def _listen_for_device(self) -> None:
         self._prefix = device_prefix(os.stat(self._options.device))
-        self.listeners.append(_listen(self._prefix + ON_DEMAND * self._options.on_demand))
+        self._listen(self._prefix + ON_DEMAND * self._options.on_demand)
+
+    def _listen(self, prefix: str) -> None:
+        listener = socket.socket(socket.AF_UNIX)
+        listener.bind(f"\0{prefix}{os.urandom(4).hex()}/{self._run_id}")
+        listener.listen(MOST_CONNECTIONS)
+        self.listeners.append(listener)
 
     def _is_displaced(self) -> bool:
         """Its image has been removed or replaced."""
@@ -128,11 +139,17 @@ class Control:
         return True
 
 
-def _listen(prefix: str) -> socket.socket:
-    listener = socket.socket(socket.AF_UNIX)
-    listener.bind(f"\0{prefix}{os.urandom(8).hex()}")
-    listener.listen(MOST_CONNECTIONS)
-    return listener
+async def _next_command(stream: trio.SocketStream) -> bytes:
+    """Take one line, and nothing after it. Empty at the end, or if the line is too long."""
+    line = b""
+    with suppress(ConnectionError):
+        while waiting := await stream.socket.recv(_MOST_LINE_BYTES - len(line), socket.MSG_PEEK):
+            line += await stream.receive_some(waiting.find(b"\n") + 1 or len(waiting))
+            if line.endswith(b"\n"):
+                return line.strip()
+            if len(line) == _MOST_LINE_BYTES:
+                break
+    return b""
 
 
 def _failure(error: Error) -> bytes:

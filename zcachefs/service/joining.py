@@ -8,10 +8,14 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from zcachefs.errors import DeviceError, Error, InUseError, failing_as, from_plain_data
 from zcachefs.service.client import Client, ServiceGone
+from zcachefs.service.pulse import ROUND_SECONDS, ServiceFrozen
+
+if TYPE_CHECKING:
+    from subprocess import Popen
 
 Result = TypeVar("Result")
 
@@ -75,6 +79,8 @@ def _stops(client: Client, command: str) -> bool:
         try:
             if not client.ask(command):
                 return False
+        except ServiceFrozen:
+            raise
         except DeviceError:  # It is another user's.
             return False
         client.receive()
@@ -107,24 +113,49 @@ def _start(device: str, arguments: Mapping[str, Any]) -> Error | None:
 
     environment = {name: value for name, value in os.environ.items() if name not in _NOT_OURS}
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
-    result = subprocess.run(
+    starter = subprocess.Popen(
         [_python(), "-Pm", "zcachefs.service.on_demand", device, json.dumps(arguments)],
         stdin=subprocess.DEVNULL,
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         env=environment,
         start_new_session=True,
     )
-    if result.stdout.endswith(b"]\n"):
-        error = from_plain_data(*json.loads(result.stdout.splitlines()[-1]))
+    try:
+        output, complaints = _outcome_of(starter, device)
+    except BaseException:
+        starter.kill()
+        starter.wait()
+        raise
+    if output.endswith(b"]\n"):
+        error = from_plain_data(*json.loads(output.splitlines()[-1]))
         if isinstance(error, InUseError):
             return InUseError(f"{error} (a program shares its cache only with shared=True)")
         if type(error) is not Error:
             raise error
         return error
-    if result.returncode:
-        *_, reason = b"it was killed", *result.stderr.splitlines()
+    if starter.returncode:
+        *_, reason = b"it was killed", *complaints.splitlines()
         return DeviceError(f"cannot start the service of {device}: {os.fsdecode(reason)}")
     return None
+
+
+def _outcome_of(starter: "Popen[bytes]", device: str) -> tuple[bytes, bytes]:
+    """Wait for what it prints, through a recovery of any length, unless its service freezes."""
+    from subprocess import TimeoutExpired
+
+    def attempt() -> tuple[bytes, bytes]:
+        try:
+            return starter.communicate(timeout=ROUND_SECONDS)
+        except TimeoutExpired:
+            raise TimeoutError from None
+
+    while True:
+        with suppress(TimeoutError):
+            return attempt()
+        if client := Client.of_device(device):
+            with client:
+                return client.while_alive(attempt)
 
 
 def _python() -> str:

@@ -24,16 +24,6 @@ def our_mount_over(path: str) -> Mount | None:
     return None
 
 
-def device_behind(directory: str) -> tuple[str, tuple[bytes, ...]] | None:
-    """For a real path in a mount of ours: the cache's device, and that path from its root."""
-    if (mount := our_mount_over(directory)) is None:
-        return None
-    if not os.path.exists(mount.source):
-        raise UsageError(f"the cache on {mount.path} is {mount.source}, which is not there")
-    path = Path(mount.root, os.path.relpath(directory, mount.path))
-    return mount.source, tuple(map(os.fsencode, path.parts[1:]))
-
-
 def enter_namespace(name: str) -> None:
     """A mount namespace, by its file or a process's id. Before there is a second thread."""
     import ctypes

@@ -50,6 +50,8 @@ class Service:
 
     async def _serve(self) -> None:
         assembly, stop = self._assembly, self._stop
+        assert assembly.control
+        assembly.control.pulse.on_the_loop = trio.lowlevel.current_trio_token().run_sync_soon
         with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
 
             async def stop_on_signal() -> None:
@@ -77,7 +79,7 @@ class Service:
         if session := self._assembly.session:
             with suppress(OSError):  # Unmounted already.
                 await session.probe()
-        places = options.mountpoint, options.memcached, options.nbd, options.metrics
+        places = options.mountpoint, *options.memcached, *options.nbd, *options.metrics
         where = ", ".join(str(place) for place in places if place) or "its control socket"
         log.info("serving %s at %s", options.device, where)
         notify.notify("READY=1")

@@ -13,9 +13,9 @@ class ServiceOptions:
     run: RunOptions
     mountpoint: str | None = None
     mount_options: tuple[str, ...] = ()
-    memcached: Address | None = None
-    metrics: Address | None = None
-    nbd: Address | None = None
+    memcached: tuple[Address, ...] = ()
+    metrics: tuple[Address, ...] = ()
+    nbd: tuple[Address, ...] = ()
     socket_mode: int = 0o600
     origin: str | None = None
     """With `nbd` a disk or an NBD URI, and otherwise the directory behind the mount."""

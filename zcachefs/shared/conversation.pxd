@@ -2,12 +2,15 @@
 
 cimport cython
 
+from zcachefs.cache.modes cimport Writer
 from zcachefs.cache.values cimport Values
 
 
 cdef class Conversation:
     cdef Values _cache
-    cdef object _snapshot, _draft
+    cdef object _snapshot, _draft, _credentials
+    cdef Writer _writer
+    cdef bint _is_read_only
     cdef Py_ssize_t _stored
 
     cpdef tuple answer(self, tuple request)

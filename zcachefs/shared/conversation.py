@@ -6,6 +6,7 @@ from typing import Any
 from zcachefs.cache import Record
 from zcachefs.cache.directories import Folder
 from zcachefs.cache.keyspace import Keyspace
+from zcachefs.cache.modes import Writer
 from zcachefs.cache.namespace import Namespace, is_file_name
 from zcachefs.cache.opening import refuse_contradiction
 from zcachefs.cache.settings import settings_of
@@ -13,12 +14,13 @@ from zcachefs.cache.streams import Draft, Snapshot
 from zcachefs.cache.values import is_whole
 from zcachefs.concurrency import blocking
 from zcachefs.errors import Error, UsageError, as_plain_data
-from zcachefs.shared.wire import PIECE_BYTES
+from zcachefs.shared.wire import FIRST_UMASK, PIECE_BYTES
 
 Request = tuple[Any, ...]
 
 _MAKING = frozenset(("make", "set", "set_many", "add", "incr", "draft"))
 """These make their directory if it is missing. For the others it is then as good as empty."""
+_CHANGING = (_MAKING - {"make"}) | {"delete", "touch", "swap", "pop", "clear"}
 _IF_EMPTY: dict[str, Any] = {
     **dict.fromkeys(("holds", "delete", "touch", "swap"), False),
     "names_from": ((), None),
@@ -44,8 +46,12 @@ def _checked(path: tuple[bytes, ...]) -> tuple[bytes, ...]:
 class Conversation:
     """An operation that `_perform` does not know goes to the method `on_` and its name."""
 
-    def __init__(self, cache: Namespace) -> None:
+    def __init__(self, cache: Namespace, credentials: tuple[int, int]) -> None:
+        """`credentials` are the client's user and group."""
         self._cache = cache
+        self._credentials = credentials
+        self._writer = Writer(FIRST_UMASK, *credentials)
+        self._is_read_only = cache.engine.run.is_read_only
         self._snapshot: Snapshot | None = None
         self._draft: Draft | None = None
         self._stored = 0
@@ -68,8 +74,11 @@ class Conversation:
     def _perform(self, request: Request) -> object:
         cache, operation, path = self._cache, request[0], request[1]
         folder = cache.directory_at(path) if path else cache.root
-        if folder is None and operation in _MAKING:
-            folder = cache.make_directories(_checked(path))
+        if self._is_read_only:
+            if operation in _CHANGING:
+                cache.require_writable()
+        elif folder is None and operation in _MAKING:
+            folder = cache.make_directories(_checked(path), self._writer)
         if operation == "get":
             return self._get(folder, request[2])
         if operation == "get_many":
@@ -77,13 +86,14 @@ class Conversation:
         if folder is None:
             return _IF_EMPTY.get(operation)
         if operation == "set":
-            cache.set(folder, request[2], request[3], cache.expiry_ms(folder, request[4]))
+            expires_ms = cache.expiry_ms(folder, request[4])
+            cache.set(folder, request[2], request[3], expires_ms, b"", self._writer)
             return None
         if operation in _OF_KEYSPACE:
-            return getattr(Keyspace(cache, folder), operation)(*request[2:])
+            return getattr(Keyspace(cache, folder, self._writer), operation)(*request[2:])
         if (method := getattr(self, f"on_{operation}", None)) is None:
             raise Error(f"the running service is older, and does not know {operation!r}")
-        return method(Keyspace(cache, folder), *request[2:])
+        return method(Keyspace(cache, folder, self._writer), *request[2:])
 
     def _get(self, folder: Folder | None, name: bytes) -> bytes | bool | None:
         if folder is None:
@@ -102,6 +112,9 @@ class Conversation:
         storage = keys.cache.engine.storage
         refuse_contradiction(storage.device.path, settings_of(arguments)[0], storage.superblock)
 
+    def on_umask(self, keys: Keyspace, umask: int) -> None:
+        self._writer = Writer(umask & 0o777, *self._credentials)
+
     def on_make(self, keys: Keyspace) -> None:
         pass
 
@@ -115,7 +128,7 @@ class Conversation:
     def on_set_many(self, keys: Keyspace, pairs: tuple[tuple[bytes, bytes]], ttl_ms: int) -> None:
         expires_ms = self._cache.expiry_ms(keys.folder, ttl_ms)
         for name, value in pairs[self._stored :]:
-            self._cache.set(keys.folder, name, value, expires_ms)
+            self._cache.set(keys.folder, name, value, expires_ms, b"", self._writer)
             self._stored += 1
         self._stored = 0
 

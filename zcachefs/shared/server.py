@@ -9,6 +9,7 @@ from zcachefs.concurrency.offload import call
 from zcachefs.concurrency.sockets import send_now
 from zcachefs.shared.conversation import Conversation
 from zcachefs.shared.hub import Guest, Hub
+from zcachefs.syscalls.peers import peer_credentials
 
 
 class Server:
@@ -43,7 +44,9 @@ class Server:
         self._hub.poll.close()
 
     async def serve(self, stream: trio.SocketStream) -> None:
-        guest = Guest(stream.socket.fileno(), Conversation(self._cache))
+        guest = Guest(
+            stream.socket.fileno(), Conversation(self._cache, peer_credentials(stream.socket))
+        )
         self._guests.add(guest)
         try:
             while not guest.is_gone:

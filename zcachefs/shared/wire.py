@@ -12,6 +12,8 @@ PIECE_BYTES = 1 << 18
 MOST_KEYS = 512
 """In one request."""
 RECEIVE_BYTES = 1 << 16
+FIRST_UMASK = 0o022
+"""A connection has this one until its client sends another, with the operation `umask`."""
 
 _FIRST_BUFFER_BYTES = 4096
 _MOST_MESSAGE_BYTES = 1 << 22

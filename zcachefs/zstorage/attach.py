@@ -107,6 +107,7 @@ def claim(
                 size = medium.size_bytes if medium.size_bytes > PAGE_BYTES else DEFAULT_IMAGE_SIZE
             geometry = choose_geometry(size, zone_size, zone_capacity)
         vet(geometry)
+        medium.make_private()
         if not medium.is_block_device:
             with failing_as(f"cannot make {path} {format_size(geometry.size_bytes)}"):
                 _make_image(medium, geometry.size_bytes)

@@ -3,6 +3,9 @@
 It is the wall clock plus a lead. It follows a step forward, since that can only cost misses. At a
 step back the lead grows, and it goes on at the same pace. Where the system's clock is in use, the
 time since boot shows such a step even if nobody was looking, and across a restart.
+
+Nothing shows how long a reboot took. So if the wall clock is behind afterwards, any value may have
+expired meanwhile: all that were written before it are *undated*, and count as expired if they can.
 """
 
 from libc.string cimport memcpy
@@ -66,6 +69,14 @@ cdef class Clock:
     cpdef uint64_t now_ms(self) except? 0:
         return <uint64_t>(self.now() * 1000)
 
+    cpdef bint has_expired(self, uint64_t expires_ms, uint64_t version) except -1:
+        return expires_ms != 0 and (version < self.undated_version or expires_ms <= self.now_ms())
+
+    @property
+    def has_lost_count(self):
+        is_behind = self.wall() + self.wall_lead < self.last - LEAST_STEP_SECONDS
+        return is_behind and bool(self.boot_id) and not self.is_same_boot
+
     def steady(self):
         return since_boot() if self.boot_id else self.now()
 
@@ -81,5 +92,5 @@ cdef class Clock:
         if not (0 <= numbers[0] < LATEST and 0 <= numbers[1] < LATEST and numbers[2] < LATEST):
             raise DamageError("the clock's state is not possible")
         self.last, self.wall_lead = numbers[0], numbers[1]
-        is_same_boot = len(self.boot_id) > 1 and state[sizeof(numbers):] == self.boot_id
-        self.boot_lead = self.told_boot_lead = numbers[2] if is_same_boot else NEVER
+        self.is_same_boot = len(self.boot_id) > 1 and state[sizeof(numbers):] == self.boot_id
+        self.boot_lead = self.told_boot_lead = numbers[2] if self.is_same_boot else NEVER

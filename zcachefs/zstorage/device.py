@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from zcachefs.errors import DeviceError, device_error
+from zcachefs.zstorage.mirror import Mirror
 from zcachefs.zstorage.reading import Reader
 
 PAGE_BYTES = 4096
@@ -180,6 +181,17 @@ class Device(ABC):
     def identity(self) -> str | None:
         """Tells it from every other device of this machine; None if it cannot be opened again."""
         return None
+
+    def new_mirror(self) -> Mirror | None:
+        """Make a place behind the zones for pending entries, if it has room. Raises `OSError`."""
+        return None
+
+    def read_mirror(self) -> bytes:
+        """Read what an earlier run left in that place."""
+        return b""
+
+    def make_private(self) -> None:  # noqa: B027
+        """Keep other users from reading an image, or raise `UsageError`."""
 
     def free_bytes(self) -> int | None:
         """On the file system under a sparse device, if that can be told."""

@@ -16,13 +16,13 @@ from functools import partial
 from zcachefs.errors import DamageError, DeviceError
 from zcachefs.text.units import MIB
 from zcachefs.zstorage import pending
-from zcachefs.zstorage.checkpoint import decoding, to_json
+from zcachefs.zstorage.checkpoint import to_json
 from zcachefs.zstorage.clock import Clock
 from zcachefs.zstorage.counters import WriteCause
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.frames import MIN_FRAME_BYTES, Kind
 from zcachefs.zstorage.metalog import LogWriter, SavedLog
-from zcachefs.zstorage.pending_file import PendingFile
+from zcachefs.zstorage.pending_copies import PendingCopies
 from zcachefs.zstorage.sequence import Sequence
 from zcachefs.zstorage.superblock import Superblock
 from zcachefs.zstorage.zones import Zones
@@ -61,13 +61,12 @@ class Barrier:
 
     @classmethod
     def decode(cls, entries: bytes) -> "Barrier":
-        with decoding("the journal"):
-            sequence, durable_stamp, event_count = _BARRIER.unpack_from(entries)
-            events, at = [], _BARRIER.size
-            for _ in range(event_count):
-                kind, length = _EVENT.unpack_from(entries, at)
-                at += _EVENT.size + length
-                events.append((kind, entries[at - length : at]))
+        sequence, durable_stamp, event_count = _BARRIER.unpack_from(entries)
+        events, at = [], _BARRIER.size
+        for _ in range(event_count):
+            kind, length = _EVENT.unpack_from(entries, at)
+            at += _EVENT.size + length
+            events.append((kind, entries[at - length : at]))
         if at > len(entries):
             raise DamageError("the journal does not decode: an event ends early")
         return cls(sequence, durable_stamp, events, entries[at:])
@@ -88,7 +87,7 @@ class Journal:
         self._taken_unsaved = self._busy = False
         self._committed_at = time.monotonic()
         self.pending = pending.Pending()
-        self.file = PendingFile(zones.device, self.pending)
+        self.copies = PendingCopies(zones.device, self.pending)
         self.successor: LogWriter | None = None
         """The log whose checkpoint is being written."""
         self.interval_seconds: float | None = None
@@ -126,11 +125,13 @@ class Journal:
         return room < min(self._zones.whole_capacity // 2, MIB)
 
     def left_pending(self, mark: int, directory: str) -> Barrier | None:
-        """What followed that mark, if the process that wrote it has died and its memory has not."""
+        """What followed that mark, if the process that wrote it has died and a copy has not."""
         self.pending.take(mark)
         self.pending.forget_taken()
-        if not any(self.pending.adopt(each, mark) for each in self.file.left_behind(directory)):
+        copies = (pending.entries_after(each, mark) for each in self.copies.left_behind(directory))
+        if (fullest := max((c for c in copies if c is not None), key=len, default=None)) is None:
             return None
+        self.pending.adopt(fullest)
         events, invalidations = self._take()
         versions = (version for _, _, version in pending.decode(invalidations))
         return Barrier(max(versions, default=0), 0, events, invalidations)
@@ -148,7 +149,7 @@ class Journal:
         self._clock.now()
         self._clock.on_step = partial(self.pending.record, Event.CLOCK)
         self._sequence.on_era = partial(self.pending.record, Event.ERAS)
-        self.file.keep_up()
+        self.copies.keep_up()
 
     def record(self, event: Event, payload: bytes) -> None:
         self.has_events |= event is not Event.NOTE
@@ -163,7 +164,7 @@ class Journal:
 
         `stop` is for a cache that is just as its checkpoint, a stop's, has it.
         """
-        self.file.keep_up()
+        self.copies.keep_up()
         self._clock.now()  # Which records any step that it has taken.
         if self.broken:
             raise DeviceError(f"the journal of {self._zones.device.path} cannot be written")
@@ -258,8 +259,9 @@ class Journal:
         state = {
             "counters": counters,
             "mark": self._mark,
-            "runtime": self.file.directory,
+            "runtime": self.copies.directory,
             "limit": self._zones.space.limit_bytes,
+            "undated": self._clock.undated_version,
         }
         self._clock.now()
         events += [

@@ -10,10 +10,12 @@ from pathlib import Path
 
 from zcachefs.errors import FormatError, InUseError, UsageError, device_error, failing_as
 from zcachefs.syscalls.fallocate import KEEP_SIZE, PUNCH_HOLE, fallocate
+from zcachefs.syscalls.permissions import STRANGER, may_open
 from zcachefs.text.units import format_size
 from zcachefs.zstorage import direct_io, holders
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes
 from zcachefs.zstorage.drive import SECTOR_BYTES
+from zcachefs.zstorage.mirror import Mirror
 from zcachefs.zstorage.reading import Reader
 from zcachefs.zstorage.request_queue import RequestQueue
 from zcachefs.zstorage.writeback import Writeback
@@ -111,6 +113,24 @@ class Medium:
 
     def resize(self, size_bytes: int) -> None:
         os.ftruncate(self.fd, size_bytes)
+
+    def mirror_from(self, position: int) -> Mirror:
+        """Give the rest of a file to a mirror. Flushes leave it out, to spare the flash."""
+        self._writeback.durable_bytes = position
+        return Mirror(self.fd, position)
+
+    def make_private(self) -> None:
+        """Close a file to all but its owner. Only one that stays open to everybody is refused."""
+        mode = os.fstat(self.fd).st_mode
+        if self.is_block_device or not mode & 0o077:
+            return
+        with suppress(OSError):  # It is another user's, or its file system has no modes.
+            os.fchmod(self.fd, stat.S_IMODE(mode) & ~0o077)
+        if may_open(self.path, STRANGER, os.R_OK) or may_open(self.path, STRANGER, os.W_OK):
+            raise UsageError(
+                f"{self.path} is open to every user, and its mode cannot be changed; have its "
+                "owner run `chmod o=` on it, or keep it in a private directory"
+            )
 
     def refuse_more_than_it_has(self, size_bytes: int) -> None:
         if self.is_block_device and size_bytes > self.size_bytes:

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Any
 
 from zcachefs.errors import DamageError, DeviceError
-from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.checkpoint import Section, to_json
 from zcachefs.zstorage.device import Condition
 from zcachefs.zstorage.extents import HEADER_BYTES, Extent
 from zcachefs.zstorage.journal import Barrier, Event
@@ -73,23 +73,25 @@ class Recovery:
 
     def load(self, section: Iterator[bytes]) -> None:
         storage = self.storage
-        with decoding("the zMap"):
-            state = json.loads(next(section))
-            storage.sequence.last = self.cut_stamp = int(state["sequence"])
-            self._follows = int(state.get("follows", 0))
-            storage.tick = int(state["tick"])
-            storage.zones.failed = {self._checked(zone, 0) for zone in state["failed"]}
-            self._next_region = int(state["next_region"])
-            self._empty = [self._checked(zone, 0) for zone in state["empty"]]
-            for owner, lane, zone, written in state["streams"]:
-                self._tails[int(owner), int(lane)] = _Tail(0, self._checked(zone, written), written)
-            for region in Region.decode_all(next(section)):
-                self._checked(region.zone, region.offset + region.length)
-                self._regions[region.id] = region
-                self.checkpointed[region.id] = region.length
+        state = json.loads(next(section))
+        storage.sequence.last = self.cut_stamp = int(state["sequence"])
+        self._follows = int(state.get("follows", 0))
+        storage.tick = int(state["tick"])
+        storage.zones.failed = {self._checked(zone, 0) for zone in state["failed"]}
+        self._next_region = int(state["next_region"])
+        self._empty = [self._checked(zone, 0) for zone in state["empty"]]
+        for owner, lane, zone, written in state["streams"]:
+            self._tails[int(owner), int(lane)] = _Tail(0, self._checked(zone, written), written)
+        for region in Region.decode_all(next(section)):
+            self._checked(region.zone, region.offset + region.length)
+            self._regions[region.id] = region
+            self.checkpointed[region.id] = region.length
 
     def barriers(self) -> Iterator[Barrier]:
-        """Those in the log, then what a process that died had not yet committed."""
+        """Those in the log, then what a process that died had not yet committed.
+
+        After a reboot that may be gone, which is a power cut. Otherwise its loss is damage.
+        """
         for barrier in map(Barrier.decode, self.log.barriers()):
             self._note(barrier)
             yield barrier
@@ -98,6 +100,8 @@ class Recovery:
             self.log.stopped = False
             self._note(left)
             yield left
+        elif self.storage.clock.is_same_boot and not self.log.stopped:
+            raise DamageError("its process died, and the record of its last changes is gone")
 
     def scan(self) -> None:
         """Find what was written since the checkpoint, and fill the zMap."""
@@ -114,6 +118,8 @@ class Recovery:
             self._next_region += _UNSEEN_REGION_IDS
         # Numbers handed out but never stored are, at most, of this second.
         storage.sequence.last = storage.sequence.take() + (0 if self.log.stopped else SECOND)
+        if storage.clock.has_lost_count:
+            storage.clock.undated_version = storage.sequence.last
         storage.new_region_id = count(self._next_region).__next__
         for region in self._regions.values():
             there = storage.device.zones[region.zone].written - region.offset
@@ -180,13 +186,13 @@ class Recovery:
             elif kind == Event.ERAS:
                 storage.sequence.restore(payload)
             elif kind == Event.STATE:
-                with decoding("the journal's state"):
-                    state = json.loads(payload)
-                    self.counters, self._mark = state["counters"], int(state["mark"]) % 2**64
-                    self._runtime_directory = str(state["runtime"])
-                    limit = state["limit"]
-                    storage.zones.space.limit_bytes = None if limit is None else int(limit)
-                    storage.zones.fit()
+                state = json.loads(payload)
+                self.counters, self._mark = state["counters"], int(state["mark"]) % 2**64
+                self._runtime_directory = str(state["runtime"])
+                storage.clock.undated_version = int(state.get("undated", 0))
+                limit = state["limit"]
+                storage.zones.space.limit_bytes = None if limit is None else int(limit)
+                storage.zones.fit()
 
     def _scan_zones(self) -> None:
         resume_at = {tail.zone: tail.written for tail in self._tails.values()}

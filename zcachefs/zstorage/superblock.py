@@ -11,7 +11,7 @@ from zcachefs.errors import DamageError, FormatError, UsageError
 from zcachefs.zstorage.device import PAGE_BYTES, Bytes, Geometry
 from zcachefs.zstorage.geometry import MAX_ZONES, MIN_ZONE_CAPACITY
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAGIC = b"zcachefs"
 
 metadata_crc: Callable[[Bytes, int], int] = crcmod.predefined.mkCrcFun("crc-32c")

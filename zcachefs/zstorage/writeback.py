@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 from zcachefs.concurrency.threads import Threads
+from zcachefs.syscalls.flush_range import flush_first
 from zcachefs.text.units import MIB
 
 _FLUSH_ABOVE_BYTES = 4 * MIB
@@ -25,6 +26,8 @@ class Writeback:
         self._threads = Threads()
         self._is_flushing = False
         self._written_bytes = self._flushed_bytes = 0
+        self.durable_bytes: int | None = None
+        """If it is set, what lies beyond so many bytes need not be flushed."""
 
     def note_write(self, length: int) -> None:
         """Pauses if the disk is behind."""
@@ -32,7 +35,7 @@ class Writeback:
         backlog_bytes = self._written_bytes - self._flushed_bytes
         if backlog_bytes > _FLUSH_ABOVE_BYTES and not self._is_flushing:
             try:  # A descriptor of its own, so that `flush` still learns of every failure.
-                fd = os.open(f"/proc/self/fd/{self._fd}", os.O_RDONLY)
+                fd = os.open(f"/proc/self/fd/{self._fd}", os.O_RDWR)
             except OSError:
                 return
             self._is_flushing = True
@@ -43,7 +46,10 @@ class Writeback:
     def flush(self, fd: int) -> None:
         written_bytes = self._written_bytes
         try:
-            os.fdatasync(fd)
+            if self.durable_bytes is None:
+                os.fdatasync(fd)
+            else:
+                flush_first(fd, self.durable_bytes)
         finally:
             self._flushed_bytes = max(self._flushed_bytes, written_bytes)
 

@@ -67,7 +67,6 @@ def _make(path, variant, barriers):
     for number in range(barriers):
         cache.write_note(b"note", bytes(number))
     if barriers:
-        cache.engine.journal.file.close(remove=True)
         cache.engine.abandon("crashed")
     cache.close()
 

@@ -9,7 +9,7 @@ from crc32c import crc32c
 from tests.fuzz.targets import chosen, record_checksum, tables
 from tests.rig import FILE
 from zcachefs.cache import attributes, xattrs
-from zcachefs.cache.attributes import Attributes
+from zcachefs.cache.attributes import Attributes, meta_of_mode
 from zcachefs.errors import DamageError
 from zcachefs.policies import outlines, records
 from zcachefs.policies.records import Hasher, Record
@@ -17,6 +17,7 @@ from zcachefs.policies.region.buffer import WriteBuffer, chunk_in, decode_extent
 from zcachefs.policies.small import pages
 from zcachefs.zstorage import pending
 from zcachefs.zstorage.journal import Barrier
+from zcachefs.zstorage.mirror import Mirror
 
 _RECORD = Record(1, 0, b"name", b"value" * 3, 5, 77, b"meta")
 _WORD = 2**64 - 1
@@ -30,19 +31,21 @@ class Kernels:
         for _ in range(3):
             buffer.append(_RECORD)
         with tempfile.TemporaryFile(dir=scratch) as file:
-            entries.share(file.fileno())
+            entries.copy_to(mirror := Mirror(file.fileno(), 0))
             entries.take(1)
             entries.invalidate(1, 2, 3)
             entries.record(2, b"an event")
+            mirror.close()
             memory = file.read(64)
         page = pages.encode_page(1, 0, 0, 0, 0, 0, [_RECORD] * 3)[0]
         cases = [
             (_record, _RECORD.encode()),
+            (_record, Record(1, 0, b"key", b"value", meta=meta_of_mode(0o640)).encode()),
             (_extent, bytes(buffer.data[48 : buffer.used_bytes])),
             (_extent, bytes(buffer.data[48 : 48 + 4 + _RECORD.size_bytes])),
             (_page, bytes(page[52:]).rstrip(b"\0")),
             (_meta, FILE.replace(number=5, ttl_ms=9, token=7).encode()),
-            *((_meta, bytes(range(1, 1 + size))) for size in (4, 13, 18, 39)),
+            *((_meta, bytes(range(1, 1 + size))) for size in (1, 4, 10, 13, 18, 39)),
             (_xattrs, xattrs.changed(xattrs.changed(b"", b"user.a", b"1"), b"user.b", b"")),
             (_barrier, Barrier(1, 2, *entries.take(2)).encode()),
             (_pending_file, memory),
@@ -126,15 +129,18 @@ def _barrier(data):
 def _pending_file(data):
     words = array("Q", data[: len(data) // 8 * 8])
     at = words[0] & 0xFFFFFFFF if words else 0
+    last_head, is_chained = 0, False
     while at < len(words):
         kind, label = words[at] & 0xFF, words[at] >> 32
         count = {254: 3, 255: 2}.get(kind, 1 + (label + 7) // 8)
-        check = (kind | label << 32) * 0x9E3779B97F4A7C15 & _WORD
+        check = (kind | label << 32) * 0x9E3779B97F4A7C15 & _WORD ^ last_head * (kind != 255)
         for word in words[at + 1 : at + count]:
             check = (check ^ check >> 29 ^ word) * 0xD6E8FEB86659FD93 & _WORD
         words[at] = kind | check >> 40 << 8 | label << 32
+        is_chained = label == 1 if kind == 255 else is_chained
+        last_head = words[at] * is_chained
         at += count
     entries = pending.Pending()
-    entries.adopt(words.tobytes(), 1)
+    entries.adopt(pending.entries_after(words.tobytes(), 1) or [])
     events, invalidations = entries.take(2)
     assert len(events) + len(pending.decode(invalidations)) <= len(words)

@@ -1,5 +1,6 @@
 """A connection in NBD's protocol: the handshake, and requests."""
 
+import os
 import struct
 from contextlib import closing
 from functools import partial
@@ -51,5 +52,5 @@ class Nbd:
             trio.run(self._talk, Export(cache, origin), data)
 
     async def _talk(self, export, data):
-        await converse(partial(connection.serve, export), data)
+        await converse(partial(connection.serve, export, access=os.R_OK | os.W_OK), data)
         assert await export.read(0, len(_DISK), False) == self._disk.read_bytes()

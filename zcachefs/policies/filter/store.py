@@ -20,7 +20,7 @@ from zcachefs.policies.small.packing import slices_of
 from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.text.units import GIB, KIB
-from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.checkpoint import Section, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
 
@@ -152,16 +152,15 @@ class FilterStore(BufferedStore):
         return chain([state, self._dump_voids()], self._segments.blobs(), tier)
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
-        with decoding("the segments and the DRAM tier"):
-            state = json.loads(next(section))
-            self._classifier.restore(state["classifier"])
-            self._load_voids(next(section), recovered)
-            self._segments.restore(state["segments"], section)
-            for run in fresh_runs(self._storage, recovered):
-                self._segments.rebuild(run, recovered, self._voids)
-            # After a crash a saved tier may be out of date: changes within it are not journalled.
-            for blob in section if recovered.clean else ():
-                self._load_tier(blob)
+        state = json.loads(next(section))
+        self._classifier.restore(state["classifier"])
+        self._load_voids(next(section), recovered)
+        self._segments.restore(state["segments"], section)
+        for run in fresh_runs(self._storage, recovered):
+            self._segments.rebuild(run, recovered, self._voids)
+        # After a crash a saved tier may be out of date: changes within it are not journalled.
+        for blob in section if recovered.clean else ():
+            self._load_tier(blob)
         self._settle_voids()
 
     def stats(self) -> StoreStats:

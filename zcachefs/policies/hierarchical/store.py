@@ -25,7 +25,7 @@ from zcachefs.policies.small.runs import Run, fresh_runs
 from zcachefs.policies.small.steps import finished
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.text.units import KIB, MIB
-from zcachefs.zstorage.checkpoint import Section, Unhurried, decoding, to_json
+from zcachefs.zstorage.checkpoint import Section, Unhurried, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
 
@@ -66,10 +66,12 @@ class HierarchicalStore(BufferedStore):
         )
         self._allowed_bytes = math.inf
         """Of `_written_bytes`, until more work has been done."""
+        self._is_stopping = False
         self._changes = 0
         """Tells a reader that its key may have moved past it."""
 
     def flush(self, *, stop: bool) -> None:
+        self._is_stopping = stop
         while stop and any(batch.count for batch in self._batches):
             self._batches[0].exposed = True
             self._write_segment()
@@ -137,19 +139,18 @@ class HierarchicalStore(BufferedStore):
         return Unhurried([state, self._dump_voids()], log_blobs, self._sets.blobs())
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
-        with decoding("the log and the sets"):
-            state = json.loads(next(section))
-            is_format_1 = "is_sparse" not in state
-            self._load_voids(next(section), recovered)
-            replaced = (key_hash for _, key_hash, _ in recovered.invalidations)
-            self._log.restore(state["log"], section, replaced, is_format_1)
-            self._sets.restore(state["sets"], section, is_format_1)
-            stamps = Stamps(recovered.invalidations, self._shape.subsets)
-            self._sets.catch_up(recovered, stamps, self._voids)
-            rewritten = stamps.rewritten_sets()
-            self._log.catch_up(rewritten)
-            for run in fresh_runs(self._storage, recovered):
-                self._recover_segment(run, recovered, rewritten)
+        state = json.loads(next(section))
+        is_format_1 = "is_sparse" not in state
+        self._load_voids(next(section), recovered)
+        replaced = (key_hash for _, key_hash, _ in recovered.invalidations)
+        self._log.restore(state["log"], section, replaced, is_format_1)
+        self._sets.restore(state["sets"], section, is_format_1)
+        stamps = Stamps(recovered.invalidations, self._shape.subsets)
+        self._sets.catch_up(recovered, stamps, self._voids)
+        rewritten = stamps.rewritten_sets()
+        self._log.catch_up(rewritten)
+        for run in fresh_runs(self._storage, recovered):
+            self._recover_segment(run, recovered, rewritten)
         self._lift_needless_voids(self._may_hold)
 
     def stats(self) -> StoreStats:
@@ -332,8 +333,11 @@ class HierarchicalStore(BufferedStore):
         return round(len(suspects) * sum(map(self._sets.has_object, sample)) / max(len(sample), 1))
 
     def _readmit(self, record: Record) -> bool:
-        """One that is leaving the log or its set. Lock held."""
-        if self._is_superseded(record):
+        """One that is leaving the log or its set. Lock held.
+
+        Nothing writes the buffers after a stop's flush, so it then counts as evicted.
+        """
+        if self._is_stopping or self._is_superseded(record):
             return False
         front = self._batches[0]
         front.exposed = front.exposed or not front.fits(record)

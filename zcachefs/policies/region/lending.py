@@ -13,7 +13,6 @@ from zcachefs.policies.region import manifests
 from zcachefs.policies.region.index import RegionIndex
 from zcachefs.policies.region.scanning import Found
 from zcachefs.policies.region.usage import Usage
-from zcachefs.zstorage.checkpoint import decoding
 from zcachefs.zstorage.journal import Event
 
 _LENT = struct.Struct("<QQII")
@@ -39,10 +38,9 @@ def replay(
     events: Iterable[bytes], index: RegionIndex, homes: dict[int, tuple[Usage, int]]
 ) -> None:
     """`homes` has the usage and the length of each region that is left."""
-    with decoding("the journal"):
-        for chunk_id, region_id, offset, size in map(_LENT.unpack, events):
-            if region_id in homes and size and offset + size <= homes[region_id][1]:
-                _enter(index, chunk_id, homes[region_id][0], offset, size)
+    for chunk_id, region_id, offset, size in map(_LENT.unpack, events):
+        if region_id in homes and size and offset + size <= homes[region_id][1]:
+            _enter(index, chunk_id, homes[region_id][0], offset, size)
 
 
 def with_lent(index: RegionIndex, records: Iterable[Found]) -> Iterator[Found]:

@@ -18,7 +18,7 @@ from zcachefs.policies.region.scanning import records_in
 from zcachefs.policies.region.upkeep import Upkeep
 from zcachefs.policies.region.usage import Usage
 from zcachefs.policies.region.wholes import Wholes
-from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.checkpoint import Section, to_json
 from zcachefs.zstorage.zmap import Region
 
 Homes = dict[int, tuple[Usage, int]]
@@ -74,11 +74,10 @@ class Saving:
             region.id: (index.add_region(region.id, self.env.storage.tick), region.length)
             for region in regions
         }
-        with decoding("the region store's state"):
-            state = json.loads(next(section))
-            indexed = {int(region): int(end) for region, end in state["indexed"]}
-            load = self._load_format_1 if "usages" in state else self._load
-            doubted = load(state, section, homes)
+        state = json.loads(next(section))
+        indexed = {int(region): int(end) for region, end in state["indexed"]}
+        load = self._load_format_1 if "usages" in state else self._load
+        doubted = load(state, section, homes)
         for space, key_hash, _ in void_below:
             index.remove(space, key_hash)
         lending.replay(recovered.lent, index, homes)

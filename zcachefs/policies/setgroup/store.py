@@ -28,7 +28,7 @@ from zcachefs.policies.small.runs import RECORDS, Run
 from zcachefs.policies.small.steps import PAGES_A_STEP, Steps
 from zcachefs.policies.small.store import BufferedStore
 from zcachefs.text.units import GIB
-from zcachefs.zstorage.checkpoint import Section, decoding, to_json
+from zcachefs.zstorage.checkpoint import Section, to_json
 from zcachefs.zstorage.device import PAGE_BYTES
 from zcachefs.zstorage.zmap import Region
 
@@ -130,11 +130,10 @@ class SetGroupStore(BufferedStore):
         return [to_json(state), self._dump_voids(), *blobs]
 
     def restore(self, section: Iterator[bytes], recovered: Recovered) -> None:
-        with decoding("the set-groups"):
-            state = json.loads(next(section))
-            self._load_voids(next(section), recovered)
-            self._adopt(*self._pools.restored(state, section, recovered, self._voids))
-            self._lift_needless_voids(self._may_hold)
+        state = json.loads(next(section))
+        self._load_voids(next(section), recovered)
+        self._adopt(*self._pools.restored(state, section, recovered, self._voids))
+        self._lift_needless_voids(self._may_hold)
         for batch in self._batches:
             batch.born = self._storage.sequence.last
 

@@ -7,7 +7,7 @@ from libc.string cimport memcmp, memcpy, memmove, memset
 from posix.mman cimport MADV_DONTNEED, madvise
 
 from zcachefs.policies.records cimport (
-    FLAG_EXPIRES, FLAG_TOMBSTONE, Body, Record, parse_body, record_of
+    FLAG_EXPIRES, Body, Record, is_tombstone, parse_body, record_of
 )
 from zcachefs.policies.small.bits cimport scale
 
@@ -118,7 +118,7 @@ cdef class Batch:
         self.live_bytes += sign * slot.body_bytes
         self.expiring_bytes += sign * slot.body_bytes if self.body_of(slot)[0] & FLAG_EXPIRES else 0
         self.shadow_count += sign if self.body_of(slot)[0] & FLAG_SHADOWS else 0
-        if not self.body_of(slot)[0] & FLAG_TOMBSTONE:
+        if not is_tombstone(self.body_of(slot)[0]):
             self.objects += sign
             self.object_bytes += sign * slot.body_bytes
 

@@ -1,0 +1,1 @@
+cpdef int current_umask() noexcept
