@@ -1,11 +1,13 @@
+import tempfile
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.rig import VARIANTS, Rig
 from tests.running import Services
-from tests.tools import need
+from tests.tools import need, need_root
 from zcachefs.syscalls import read_queues
 
 settings.register_profile(
@@ -81,6 +83,15 @@ def read_queue(request, monkeypatch):
     monkeypatch.setattr(read_queues, "_KINDS", kinds)
     yield request.param
     read_queues.close_spares()
+
+
+@pytest.fixture
+def public_folder():
+    """One that other users can enter, unlike `tmp_path`. Acting as them takes root."""
+    need_root()
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        yield Path(folder)
 
 
 @pytest.fixture

@@ -55,7 +55,7 @@ def test_contradictions_and_a_newer_format_are_refused_untouched(path, monkeypat
         for given in ({"size": "1G"}, {"policy": "setgroup"}, {"options": {"vop": 0.5}}):
             with pytest.raises(UsageError, match="was formatted with"):
                 Cache(path, **given)
-    with pytest.raises(FormatError, match="format version 3"):
+    with pytest.raises(FormatError, match=f"format version {superblock.FORMAT_VERSION + 1}"):
         Cache(path)
     assert path.read_bytes() == before
 

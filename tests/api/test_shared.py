@@ -10,7 +10,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from textwrap import dedent
@@ -20,6 +19,7 @@ import pytest
 from tests.rig import value_of
 from tests.running import stats_of, wait_until, zcachefs
 from tests.tools import need_root, run
+from tests.users import as_user
 from zcachefs import Cache, ClosedError, DeviceError, FormatError, InUseError, UsageError
 from zcachefs.api.link import Connection, Link
 from zcachefs.service.client import Client
@@ -179,15 +179,6 @@ def test_a_storm_of_signals_never_mixes_replies_up(path):
         signal.setitimer(signal.ITIMER_REAL, 0)
     """
     run(*python(script, path))
-
-
-@contextmanager
-def as_user(uid):
-    os.seteuid(uid)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
 
 
 def test_only_the_owner_and_root_get_in():

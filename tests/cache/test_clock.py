@@ -1,9 +1,12 @@
 """What has expired stays so, and a clock that was wrong leaves no lasting mark."""
 
+import os
+import sys
 import time
 
 import pytest
 
+from tests.tools import need_root, run
 from zcachefs import Cache
 from zcachefs.cache.keyspace import Item
 from zcachefs.memcached.items import Items
@@ -96,3 +99,31 @@ def test_numbers_grow_and_stay_in_range_however_the_clock_jumps():
     assert numbers == sorted(set(numbers))
     assert numbers[-1] < 2**40
     assert len(sequence.state()) <= 256
+
+
+def keys_after_a_reboot(path, behind_seconds, statement=""):
+    """A process with another boot id, whose clock is so far behind, lists the cache's keys."""
+    need_root()
+    (boot_id := path.with_name("boot_id")).write_text(f"{os.urandom(16).hex()}\n")
+    script = f"""if True:
+        import time
+        true_time = time.time
+        time.time = lambda: true_time() - {behind_seconds}
+        import zcachefs
+        with zcachefs.Cache({str(path)!r}) as cache:
+            {statement}
+            print(*sorted(key.decode() for key in cache if key in cache))
+    """
+    binding = 'mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@"'
+    return run("unshare", "-m", "sh", "-c", binding, boot_id, sys.executable, "-c", script).split()
+
+
+@pytest.mark.parametrize("policy", ["region", "setgroup"])
+def test_a_reboot_with_the_clock_behind_ends_every_ttl(tmp_path, policy):
+    """Nothing tells how long the machine was off, so any of them may have run out."""
+    with Cache(path := tmp_path / "c.img", size="16M", policy=policy) as cache:
+        cache.set_many({"small": b"v", "large": bytes(300_000)}, ttl="1h")
+        cache["lasting"] = b"v"
+    assert keys_after_a_reboot(path, 0) == ["large", "lasting", "small"]
+    assert keys_after_a_reboot(path, 600, "cache.set('new', b'v', '1h')") == ["lasting", "new"]
+    assert keys_after_a_reboot(path, 0) == ["lasting", "new"]

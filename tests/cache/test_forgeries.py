@@ -24,12 +24,12 @@ def test_a_superblock_s_option_of_the_wrong_kind_is_refused(make_rig):
         rig.open()
 
 
-def test_whatever_recovery_trips_over_empties_the_cache(make_rig, caplog):
+def test_nonsense_under_a_sound_checksum_keeps_the_cache_shut(make_rig):
     rig = make_rig()
     rig.engine.sequence.last = 2**64 - 9
     rig.cache.write_note(b"name", b"which the barrier follows")
-    rig.crash()
-    assert "starting empty" in caplog.text
+    with pytest.raises(FormatError, match="no checksum has failed: OverflowError"):
+        rig.crash()
 
 
 @pytest.mark.parametrize(
@@ -46,16 +46,20 @@ def test_a_page_s_labels_do_not_size_an_allocation(make_rig, monkeypatch, layout
         patch.setattr(runs, "encode_page", encode)
         rig.churn(600_000)
     rig.cache.sync()
-    rig.crash()
-    assert rig.stats()["index_bytes"] < 1 << 20
+    if layout == "sets":
+        with pytest.raises(FormatError, match="more sets than the device has pages"):
+            rig.crash()
+    else:
+        rig.crash()
+        assert rig.stats()["index_bytes"] < 1 << 20
 
 
-def test_a_table_is_no_larger_than_its_device(make_rig, monkeypatch, caplog):
+def test_a_table_is_no_larger_than_its_device(make_rig, monkeypatch):
     rig = make_rig(Variant("filter", {}))
     monkeypatch.setattr(segments.Segments, "state", lambda _: [(2**32 - 1, 5, [])])
     rig.set(b"key", b"value")
-    rig.restart()
-    assert "larger than the device" in caplog.text
+    with pytest.raises(FormatError, match="larger than the device"):
+        rig.restart()
 
 
 def test_a_log_index_that_is_out_of_order_is_damage():

@@ -195,11 +195,11 @@ def test_a_first_link_that_a_power_cut_undoes_leaves_the_file_as_it_was(make_rig
 def test_a_link_in_a_directory_that_a_power_cut_lost_does_not_count(make_rig):
     rig = make_rig()
     rig.write_file(b"a", b"value")
-    link(rig, b"a", b"c")
+    link(rig, b"a", b"c", earlier := rig.cache.make_directory(rig.cache.root, b"in", DIRECTORY))
     rig.cache.sync()
     link(rig, b"a", b"b", rig.cache.make_directory(rig.cache.root, b"folder", DIRECTORY))
     rig.crash_ahead_of_the_journal()
-    assert (rig.cache.root.children, links(rig, b"a")) == ({}, 2)
+    assert (list(rig.cache.root.children), links(rig, b"a")) == ([earlier.name], 2)
 
 
 def test_what_cannot_be_linked_says_why(make_rig, monkeypatch):

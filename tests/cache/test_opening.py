@@ -2,11 +2,13 @@
 
 import os
 import re
+from pathlib import Path
 
 import pytest
 
 from tests.rig import value_of
-from zcachefs import Cache
+from tests.users import as_user
+from zcachefs import Cache, FormatError, UsageError
 from zcachefs.cache.check import check_cache
 from zcachefs.text.units import KIB, MIB
 from zcachefs.zstorage.device import Geometry
@@ -104,10 +106,13 @@ def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
             cache.get(key)
         cache.sync()
         image = path.read_bytes()
+        pending = Path(cache.stats()["pending_file"])
+        entries = pending.read_bytes()
     image = (path.read_bytes() if stopped else image)[:kept_bytes]
     path.write_bytes(image)
+    pending.write_bytes(b"" if stopped else entries)  # As a kill leaves them.
     with Cache(path, size="16M") as cache:
-        assert os.path.getsize(path) == 16 * MIB
+        assert os.path.getsize(path) >= 16 * MIB
         found = cache.get_many(values)
         assert found.items() <= values.items()
         there = set(re.findall(rb"<(\d+)><\1>", image))
@@ -117,6 +122,7 @@ def test_an_image_that_lost_its_tail_loses_only_what_lay_there(
         assert cache.stats()["read_errors"] == 0
         for number in range(40):
             cache.set(b"later%d" % number, bytes(400_000))
+    assert os.path.getsize(path) == 16 * MIB
     assert "has lost its last" in caplog.text
     assert check_cache(str(path), lambda *_: None).problems == []
 
@@ -151,3 +157,61 @@ def test_the_checkpoint_of_a_repair_or_a_migration_evicts_nothing(rig):
     assert rig.names() == before
     rig.restart()
     assert rig.names() == before
+
+
+@pytest.mark.parametrize("mistake", [AttributeError, KeyError, TypeError, ValueError, MemoryError])
+@pytest.mark.parametrize("place", ["cache.notes.Notes.replay", "zstorage.recovery.Recovery.scan"])
+def test_a_programming_error_in_recovery_changes_nothing(tmp_path, monkeypatch, mistake, place):
+    def fail(*_):
+        raise mistake("injected")
+
+    with Cache(path := tmp_path / "c.img", size="16M") as cache:
+        cache["key"] = b"value"
+    before = path.read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(f"zcachefs.{place}", fail)
+        with pytest.raises(FormatError, match=f"{mistake.__name__}.*Nothing was changed"):
+            Cache(path)
+    assert path.read_bytes() == before
+    with Cache(path) as cache:
+        assert cache["key"] == b"value"
+
+
+def test_a_start_that_fails_after_its_first_barrier_keeps_the_contents(tmp_path, monkeypatch):
+    with Cache(path := tmp_path / "c.img", size="16M") as cache:
+        cache["key"] = b"value"
+    with monkeypatch.context() as patch:
+        patch.setattr("zcachefs.cache.scheduler.Scheduler.start", None)
+        with pytest.raises(TypeError):
+            Cache(path)
+    with Cache(path) as cache:
+        assert cache["key"] == b"value"
+
+
+@pytest.mark.parametrize("made", ["empty", "by an earlier release"])
+def test_an_image_is_private_however_it_was_made(tmp_path, made):
+    (path := tmp_path / "c.img").touch()
+    if made != "empty":
+        Cache(path, size="16M").close()
+    path.chmod(0o666)
+    with Cache(path, size="16M"):
+        assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_that_is_refused_keeps_its_mode(tmp_path):
+    (path := tmp_path / "notes").write_text("someone's")
+    path.chmod(0o644)
+    with pytest.raises(FormatError):
+        Cache(path)
+    assert path.stat().st_mode & 0o777 == 0o644
+
+
+def test_an_image_that_cannot_be_made_private_is_refused(public_folder):
+    Cache(path := public_folder / "c.img", size="16M").close()
+    path.chmod(0o666)
+    with as_user(1000), pytest.raises(UsageError, match="open to every user"):
+        Cache(path)
+    os.chown(path, 0, 1000)
+    path.chmod(0o660)
+    with as_user(1000), Cache(path) as cache:
+        assert cache.add("key", b"value")

@@ -111,10 +111,8 @@ def test_what_is_dead_goes_first(make_rig, variant):
 def test_dead_tiny_objects_go_before_older_live_ones(make_rig, variant, death):
     rig = make_rig(variant, GEOMETRY)
     latest = write(rig, MIB // 2, 10**6, sizes=[900])
-    folder, names = (
-        rig.cache.make_directories([b"a"], Writer()),
-        [b"%d" % each for each in range(4500)],
-    )
+    folder = rig.cache.make_directories([b"a"], Writer())
+    names = [b"%d" % each for each in range(4500)]
     for number, name in enumerate(names):
         name = b"%d" % (number % 1000) if death == "overwritten" else name
         rig.set(name, bytes(900), folder, 10**6 if death == "expired" else None)

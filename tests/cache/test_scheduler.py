@@ -92,6 +92,7 @@ def test_a_writer_does_not_wait_for_a_slow_device_call(make_rig, call):
             waits.append(written.wait(20))
         original(*arguments)
 
+    rig.set(b"first", b"A cache's first key waits for a barrier, to note its mode.")
     setattr(rig.device, f"_{call}", slow)
     while not inside.is_set():
         rig.churn(100_000, 100_000)

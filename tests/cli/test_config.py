@@ -19,7 +19,7 @@ def test_how_the_file_was_saved_changes_nothing(tmp_path, encoding, newline):
     assert read_config(str(tmp_path / "c.toml")) == {
         "device": str(tmp_path / "c.img"),
         "allow-other": True,
-        "memcached": "11211",
+        "memcached": ["11211"],
         "set": ["vop=0.5"],
     }
 

@@ -45,7 +45,7 @@ def test_mount_write_unmount_and_mount_again(services, tmp_path):
 def test_a_dead_mount_is_cleared_by_mount_and_by_umount(services):
     mount = services.mount()
     mount.kill()
-    assert "not running" in refusal("stats", mount.path)
+    assert stats_of(mount.path)["device"] == str(mount.device)
     mount.start()
     mount.kill()
     zcachefs("umount", mount.path)

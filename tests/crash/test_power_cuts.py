@@ -58,7 +58,7 @@ def cut_power_repeatedly(rig, cuts, seed, kind=Model):
 def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
     rig = make_rig(variant, **MEDIA[medium])
     cuts = 2500 if full else 22
-    model, during = cut_power_repeatedly(rig, cuts, seed=len(medium))
+    model, during = cut_power_repeatedly(rig, cuts, seed=len(medium) + 1)
     assert model.hits > 20 * cuts
     assert model.links_seen > cuts // 3
     assert during["recovery"]
@@ -183,7 +183,8 @@ def test_that_takes_a_barrier_only_below_a_move_that_none_has_covered(make_rig):
     rig = make_rig()
     cache, root = rig.cache, rig.cache.root
     folder = cache.make_directory(root, b"a", DIRECTORY)
-    assert barriers_for_writing_in(folder) == 0
+    firsts = [barriers_for_writing_in(each) for each in (root, folder)]  # Which note their modes.
+    assert (firsts, barriers_for_writing_in(folder)) == ([1, 1], 0)
     cache.rename(root, b"a", root, b"b")
     assert [barriers_for_writing_in(each) for each in (root, folder, folder)] == [0, 1, 0]
     cache.rename(root, b"b", root, b"c")

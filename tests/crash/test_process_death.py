@@ -13,7 +13,7 @@ from tests.model import Model, StaleValue
 from tests.rig import DIRECTORY, value_of
 from zcachefs import Cache
 from zcachefs.text.units import MIB
-from zcachefs.zstorage import pending_file
+from zcachefs.zstorage import pending_copies
 
 
 def die_repeatedly(rig, deaths):
@@ -92,7 +92,9 @@ def test_the_file_of_an_earlier_run_is_not_believed(rig, runtime_directory):
 
 
 @pytest.mark.parametrize("harm", ["remove", "empty", "flip"])
-def test_with_the_file_lost_or_damaged_the_barrier_s_promise_holds(rig, runtime_directory, harm):
+def test_a_file_that_is_lost_or_damaged_in_a_reboot_costs_what_a_power_cut_does(
+    rig, runtime_directory, harm
+):
     rig.set(b"key", b"new")
     rig.cache.sync()
     rig.set(b"key", b"newer")
@@ -129,7 +131,7 @@ def test_more_than_the_file_first_holds(rig):
 
 def test_with_no_runtime_directory_it_warns_once_and_works(make_rig, monkeypatch, caplog, tmp_path):
     monkeypatch.delenv("XDG_RUNTIME_DIR")
-    monkeypatch.setattr(pending_file, "_SHARED_MEMORY", str(tmp_path / "absent"))
+    monkeypatch.setattr(pending_copies, "_SHARED_MEMORY", str(tmp_path / "absent"))
     rig = make_rig(identity="flash")
     rig.set(b"key", b"value")
     rig.cache.sync()

@@ -1,7 +1,7 @@
 """Caches with something of everything in them, and the use that a forged one is put to."""
 
 import lzma
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 
 from tests.faulty import FaultyDevice, Flash
@@ -13,7 +13,7 @@ from zcachefs.cache.engine import Engine
 from zcachefs.cache.namespace import Namespace
 from zcachefs.cache.settings import RunOptions
 from zcachefs.cache.stats import statistics, zone_table
-from zcachefs.errors import DamageError
+from zcachefs.errors import DamageError, FormatError
 from zcachefs.policies.filter.model import Model as Weights
 from zcachefs.policies.registry import find_policy
 from zcachefs.text.units import KIB, MIB
@@ -45,7 +45,7 @@ class Scene:
         self._was_sound |= is_sound
         engine = self._engine()
         try:
-            with suppress(*() if is_sound else [DamageError]):
+            with _refusing(is_sound):
                 recovery = restart.restore(engine)
                 with forgiving(is_sound):
                     restart.resume(engine, recovery)
@@ -70,6 +70,16 @@ def scenes_of(*policies):
     patterns = (f"{version}-{name}-*.xz" for version in range(FORMAT_VERSION) for name in policies)
     images = (path for pattern in patterns for path in sorted(HERE.glob(pattern)))
     return made + [_released(lzma.decompress(path.read_bytes())) for path in images]
+
+
+@contextmanager
+def _refusing(is_sound):
+    """Forged bytes may empty a cache or keep it shut, but not by exhausting or breaking Python."""
+    try:
+        yield
+    except (DamageError, FormatError) as error:
+        if is_sound or isinstance(error.__cause__, SystemError | MemoryError | AssertionError):
+            raise
 
 
 @contextmanager

@@ -101,6 +101,9 @@ def test_expired_values_stop_counting_with_no_read_and_no_write(make_rig, varian
     for rig.now in (started, started + 3):  # Until idle buffers are written.
         rig.settle()
     rig.cache.sync()
+    rig.engine.scheduler.checkpoint()  # So that none falls due by chance.
+    rig.settle()
+    rig.cache.sync()
     rig.device.calls.clear()
     reads = rig.stats()["device_reads"]
     for seconds in (4, 5, 60, 3600):

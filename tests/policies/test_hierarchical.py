@@ -12,7 +12,7 @@ from tests.running import COMMAND
 from zcachefs import Cache, UsageError
 from zcachefs.policies.hashes import part_of
 from zcachefs.policies.hierarchical.shape import Shape
-from zcachefs.policies.records import STORE_SPACE
+from zcachefs.policies.records import STORE_SPACE, Record
 from zcachefs.policies.registry import find_policy
 from zcachefs.text.units import GIB, KIB, MIB
 from zcachefs.zstorage.device import PAGE_BYTES, Geometry
@@ -311,3 +311,16 @@ def test_format_refuses_an_index_that_could_never_fit(tmp_path):
     )
     assert "can have 16 TiB of sets" in run("64T").stderr
     assert os.listdir(tmp_path) == ["256G"]
+
+
+def test_what_a_stop_pushes_out_of_the_sets_is_counted(rig_with):
+    """The stop's checkpoint may need a zone of them, when nothing writes the buffers any more."""
+    rig = rig_with()
+    store = rig.engine.stores[1]
+    record = Record(
+        1, rig.engine.hasher.hash(1, b"key"), b"key", b"value", rig.engine.sequence.take()
+    )
+    store.flush(stop=True)
+    with rig.engine.lock:
+        assert not store._readmit(record)
+    assert not any(batch.count for batch in store._batches)

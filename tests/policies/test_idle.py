@@ -48,10 +48,12 @@ def test_nothing_is_written_early_while_writes_go_on(rig):
 
 
 def test_a_trickle_wears_no_flash(rig):
+    write(rig, 500)  # A cache's first key makes a barrier, to note its mode.
+    written = rig.stats()["written"]
     for _ in range(100):
         write(rig, 500)
         idle(rig, 3)
-    assert rig.stats()["written"]["data"] == rig.stats()["written"]["journal"] == 0
+    assert (rig.stats()["written"], written["data"]) == (written, 0)
 
 
 @pytest.mark.sampled

@@ -54,7 +54,8 @@ def may_open(path: str, user: User, wanted: int) -> bool:
 def _allows(path: Path, user: User, wanted: int) -> bool:
     status = path.stat()
     entries = _acl_of(path)
-    if not entries or user.uid in (0, status.st_uid):
+    mask = (status.st_mode & stat.S_IRWXG) >> 3  # With a list, those bits are its mask.
+    if not (entries and mask) or user.uid in (0, status.st_uid):
         return user.is_allowed(wanted, status.st_mode, status.st_uid, status.st_gid)
     named = [bits for tag, bits, who in entries if tag == _NAMED_USER and who == user.uid]
     grants = named or [
@@ -63,7 +64,6 @@ def _allows(path: Path, user: User, wanted: int) -> bool:
         if (tag == _OWNING_GROUP and status.st_gid in user.groups)
         or (tag == _NAMED_GROUP and who in user.groups)
     ]
-    mask = (status.st_mode & stat.S_IRWXG) >> 3  # With a list, those bits are its mask.
     return any(bits & wanted == wanted for bits in [g & mask for g in grants] or [status.st_mode])
 
 

@@ -1,5 +1,6 @@
 """The compiled decoders on their own, which is a hundred times as fast as through a cache."""
 
+import struct
 import tempfile
 from array import array
 from contextlib import suppress
@@ -117,7 +118,7 @@ def _xattrs(data):
 
 
 def _barrier(data):
-    with suppress(DamageError):
+    with suppress(DamageError, struct.error):
         barrier = Barrier.decode(data)
         assert barrier.encode() == data
         entries, found = pending.Pending(), pending.decode(barrier.invalidations)

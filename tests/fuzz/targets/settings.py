@@ -56,7 +56,8 @@ class Settings:
 
 def _interpret(values):
     for name in {"memcached", "metrics", "nbd"} & values.keys():
-        Address.parse(values[name], name)
+        for text in values[name]:
+            Address.parse(text, name)
     for parse in flags.run_options, flags.revalidate_seconds, flags.sequential_cutoff_bytes:
         parse(values)
     vet_format(flags.format_options(values))
