@@ -4,10 +4,12 @@ from typing import Any
 
 from zcachefs.cache.directories import BYTES_A_DIRECTORY
 from zcachefs.cache.namespace import Namespace
+from zcachefs.concurrency import blocking
 from zcachefs.syscalls import read_queues
 
 
 def statistics(namespace: Namespace) -> dict[str, Any]:
+    blocking.about_to_block()  # A checkpoint may hold the lock for long.
     engine = namespace.engine
     engine.require_open()
     storage = engine.storage
@@ -55,6 +57,7 @@ def statistics(namespace: Namespace) -> dict[str, Any]:
 
 
 def object_count(namespace: Namespace) -> int:
+    blocking.about_to_block()
     with namespace.engine.lock:
         return sum(store.stats().objects for store in namespace.engine.stores)
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields
 
 from zcachefs.cache import xattrs
@@ -64,7 +63,7 @@ class MetadataOperations(NameOperations):
 
     @guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        figures = await trio.to_thread.run_sync(statistics, self._namespace)  # It takes the lock.
+        figures = await call(statistics, self._namespace)
         reply = pyfuse3.StatvfsData()
         reply.f_bsize = reply.f_frsize = _BLOCK_BYTES
         reply.f_blocks = figures["capacity_bytes"] // _BLOCK_BYTES

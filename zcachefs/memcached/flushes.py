@@ -4,7 +4,6 @@ import os
 
 from zcachefs.cache.namespace import END_OF_LISTING
 from zcachefs.cache.stats import object_count
-from zcachefs.concurrency import blocking
 from zcachefs.memcached.items import Items
 from zcachefs.memcached.rights import Rights
 from zcachefs.syscalls.permissions import User
@@ -46,7 +45,6 @@ class Flushes:
         self._items.tally["flushed_items"] += max(before - object_count(cache), 0)
 
     def _remove_each(self, rights: Rights) -> None:
-        blocking.about_to_block()
         cache, position = self._cache, 0
         while position < END_OF_LISTING:
             keys, position = cache.keys_from(cache.root, position, _KEYS_A_BATCH)

@@ -1,6 +1,5 @@
 """Which cache a mountpoint stands for, whether it is mounted there now or was last."""
 
-import hashlib
 import json
 import os
 from contextlib import suppress
@@ -126,6 +125,8 @@ def _names(path: Path) -> tuple[bytes, ...]:
 
 
 def _file_name(mountpoint: str) -> str:
+    import hashlib
+
     digest = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:12]
     return f"{os.path.basename(mountpoint)[:40]}-{digest}"
 

@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import subprocess
 from pathlib import Path
 
 from zcachefs.errors import Error, UsageError, posix_error
@@ -37,6 +36,8 @@ def enter_namespace(name: str) -> None:
 
 
 def unmount(path: str, *, lazy: bool = False) -> None:
+    import subprocess
+
     command = ["fusermount3", "-uz" if lazy else "-u", "--", path]
     try:
         result = subprocess.run(command, capture_output=True, text=True, errors="replace")

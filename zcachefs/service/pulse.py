@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 ROUND_SECONDS = 3.0
 """The timeout of a connection to a service, after which its pulse is taken."""
+_BACKLOG = 4096
 _MOST_SILENT_ROUNDS = 5
 """They are counted, and not timed, since the client may have been suspended too."""
 
@@ -39,7 +40,7 @@ class Pulse:
         self._listener = socket.socket(socket.AF_UNIX)
         self._listener.settimeout(None)
         self._listener.bind(_address(run_id.encode()))
-        self._listener.listen()
+        self._listener.listen(_BACKLOG)
         self._is_closed = threading.Event()
         self._thread = threading.Thread(target=self._beat, name="zcachefs pulse", daemon=True)
         self._thread.start()
@@ -68,23 +69,23 @@ class Pulse:
 
 def patiently(connection: socket.socket, attempt: Callable[[], Result]) -> Result:
     """Repeat an attempt that times out, for as long as that connection's service has a pulse."""
-    silent_rounds = 0
     with suppress(TimeoutError):
         return attempt()
     while True:
         with socket.socket(socket.AF_UNIX) as probe:
             probe.setblocking(False)
             code = probe.connect_ex(_address(connection.getpeername().rpartition(b"/")[2]))
-            with suppress(TimeoutError):
-                return attempt()
-            silent_rounds = 0 if _has_answered(probe, code) else silent_rounds + 1
-        if silent_rounds == _MOST_SILENT_ROUNDS:
-            seconds = ROUND_SECONDS * silent_rounds
-            raise ServiceFrozen(
-                f"the cache's service has given no sign of life for {seconds:.0f} s; it may be "
-                "suspended, or stuck on a device",
-                errno.ETIMEDOUT,
-            )
+            for _ in range(_MOST_SILENT_ROUNDS):
+                with suppress(TimeoutError):
+                    return attempt()
+                if _has_answered(probe, code):
+                    break
+            else:
+                raise ServiceFrozen(
+                    "the cache's service has given no sign of life for "
+                    f"{ROUND_SECONDS * _MOST_SILENT_ROUNDS:.0f} s; it may be suspended, or stuck",
+                    errno.ETIMEDOUT,
+                )
 
 
 def _has_answered(probe: socket.socket, code: int) -> bool:

@@ -122,7 +122,6 @@ class Conversation:
         keys.sync()
 
     def on_stats(self, keys: Keyspace) -> dict[str, Any]:
-        blocking.about_to_block()
         return keys.stats()
 
     def on_set_many(self, keys: Keyspace, pairs: tuple[tuple[bytes, bytes]], ttl_ms: int) -> None:
