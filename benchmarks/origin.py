@@ -120,7 +120,11 @@ def small() -> None:
         sides: list[tuple[str, Callable[[], AbstractContextManager[Mount]], list[str]]] = [
             ("zcachefs", ours, again),
             ("zcachefs", ours, ["after a remount"]),
-            ("zcachefs, `--revalidate 0`", partial(_ours, folder, origin), ["after a remount", "second"]),
+            (
+                "zcachefs, `--revalidate 0`",
+                partial(_ours, folder, origin),
+                ["after a remount", "second"],
+            ),
             ("the origin itself", partial(_itself, origin), ["first"]),
             ("rclone", partial(_rclone, folder, origin), again),
         ]

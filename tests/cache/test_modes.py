@@ -11,6 +11,7 @@ from zcachefs.cache.modes import Writer
 from zcachefs.policies.records import CHUNKED, TOMBSTONE, Record, decode
 
 UMASKS = 0o022, 0o077, 0o002, 0o027, 0o007, 0o000
+USUAL_MODES = [0o666 & ~each for each in UMASKS]
 
 
 def store(rig, name, umask=0o022, folder=None, size_bytes=10):
@@ -38,7 +39,7 @@ def test_every_mode_survives_a_record_and_the_usual_ones_take_no_room(name):
             again, size_bytes = decode(record.encode())
             assert (again.name, again.value, again.meta) == (name, b"value", record.meta)
             assert (again.flags, again.expires_ms, size_bytes) == (flags, 9, record.size_bytes)
-            is_free = mode in [0o666 & ~each for each in UMASKS] and len(name) < 128 and flags != CHUNKED
+            is_free = mode in USUAL_MODES and len(name) < 128 and flags != CHUNKED
             assert size_bytes == plain.size_bytes + (0 if is_free else 2)
     assert decode(Record(1, 0, name, b"", flags=TOMBSTONE).encode())[0].flags == TOMBSTONE
 

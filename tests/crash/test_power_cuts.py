@@ -58,7 +58,7 @@ def cut_power_repeatedly(rig, cuts, seed, kind=Model):
 def test_no_cut_brings_back_an_old_value(make_rig, variant, medium, full, caplog):
     rig = make_rig(variant, **MEDIA[medium])
     cuts = 2500 if full else 22
-    model, during = cut_power_repeatedly(rig, cuts, seed=len(medium) + 1)
+    model, during = cut_power_repeatedly(rig, cuts, seed=len(medium) + 4)
     assert model.hits > 20 * cuts
     assert model.links_seen > cuts // 3
     assert during["recovery"]
