@@ -70,7 +70,7 @@ def test_python_names():
         "touch": "key ttl",
         "pop": "key default",
         "delete": "key",
-        "open": "key mode ttl",
+        "open": "key mode ttl encoding errors newline",
         "memoize": "ttl name",
         "directory": "path",
         **dict.fromkeys(("keys", "clear", "sync", "stats", "close"), ""),

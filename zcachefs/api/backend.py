@@ -6,11 +6,6 @@ Value = bytes | memoryview
 Path = tuple[bytes, ...]
 
 
-def flattened(view: memoryview) -> Value:
-    """Its bytes in a row, copied only if they are not."""
-    return view.cast("B") if view.c_contiguous and view.nbytes else bytes(view)
-
-
 class Source(Protocol):
     """A large value, open for reading."""
 

@@ -4,10 +4,11 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar, overload
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, TypeVar, overload
 
 from zcachefs.api import streams
-from zcachefs.api.backend import Backend, Path, Value, flattened
+from zcachefs.api.backend import Backend, Path, Value
+from zcachefs.api.buffers import bytes_of
 from zcachefs.errors import UsageError
 from zcachefs.limits import MAX_NAME_BYTES, MAX_TTL_MS
 from zcachefs.text.units import parse_duration
@@ -44,11 +45,7 @@ def _name(key: bytes | str) -> bytes:
 def _value(value: Buffer) -> Value:
     if type(value) is bytes:
         return value
-    try:
-        view = memoryview(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
-    return flattened(view)
+    return bytes_of(value)
 
 
 def _ttl_ms(ttl: TTL) -> int:
@@ -173,20 +170,48 @@ class Directory:
         """Durably remove every key, here and in the directories below. Those stay."""
         self._backend.run("clear")
 
-    def open(self, key: bytes | str, mode: Literal["rb", "wb"] = "rb", ttl: TTL = None) -> BinaryIO:
-        """A value as a file. Reading an absent key is a `KeyError`.
+    if TYPE_CHECKING:
 
-        A reader keeps the value that it opened. What is written is stored by `close`, whole.
+        @overload
+        def open(
+            self, key: bytes | str, mode: Literal["rb", "wb"] = "rb", ttl: TTL = None
+        ) -> BinaryIO: ...
+        @overload
+        def open(
+            self,
+            key: bytes | str,
+            mode: Literal["r", "rt", "w", "wt"],
+            ttl: TTL = None,
+            *,
+            encoding: str | None = None,
+            errors: str | None = None,
+            newline: str | None = None,
+        ) -> TextIO: ...
+
+    def open(
+        self,
+        key: bytes | str,
+        mode: str = "rb",
+        ttl: TTL = None,
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> IO[Any]:
+        """Open a value as a file. Reading an absent key is a `KeyError`.
+
+        A reader keeps the value that it opened. What is written is stored by `close`, whole, unless
+        the writing ends in an exception. The text modes take `encoding`, `errors` and `newline` as
+        the built-in `open` does, but the default encoding is UTF-8 in every locale.
         """
-        if mode == "wb":
-            return streams.writer(self._backend.draft(_name(key), _ttl_ms(ttl)))
-        if mode != "rb":
-            raise UsageError(f"mode {mode!r} is neither 'rb' nor 'wb'")
+        text = streams.text_options(mode, encoding, errors, newline)
+        if mode.startswith("w"):
+            return streams.writer(self._backend.draft(_name(key), _ttl_ms(ttl)), text)
         if ttl is not None:
             raise UsageError("a ttl is for writing; use touch to change one")
         if (value := self._backend.open(_name(key))) is None:
             raise KeyError(key)
-        return streams.reader(value)
+        return streams.reader(value, text)
 
     def memoize(self, ttl: TTL = None, *, name: str | None = None) -> "Decorator":
         """A decorator that keeps a function's results, pickled, by its arguments.
