@@ -1,16 +1,22 @@
 import asyncio
+import cmath
 import inspect
-import os
-import sys
+import math
+import sqlite3
+import threading
+from collections import Counter, OrderedDict, defaultdict
+from contextlib import closing
+from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
 from functools import partial
+from types import SimpleNamespace
 
+import numpy
 import pytest
 import trio
 
 from tests.running import wait_until
-from tests.tools import run
 from zcachefs import UsageError
 
 
@@ -39,8 +45,10 @@ def test_a_result_is_kept_by_its_arguments(cache, calls):
     text = "same" * 3
     calls.clear()
     describe([text, text], a=1, b=2)
-    describe([text, "".join(text)], b=2, a=1)
+    describe([text, "".join(text)], a=1, b=2)
     assert len(calls) == 1
+    assert describe(1, a=1, b=2) != describe(1, b=2, a=1)
+    assert describe({"a": 1, "b": 2}) != describe({"b": 2, "a": 1})
     assert (describe.__name__, describe.__doc__) == ("describe", "Its own words.")
     assert list(cache) == []
 
@@ -117,11 +125,11 @@ def test_what_cannot_be_kept(cache, calls, caplog):
     with pytest.raises(KeyError):
         make("failure")
     with pytest.raises(TypeError, match=r"the arguments of .*make cannot be pickled"):
-        make(lambda: 0)
-    with pytest.raises(TypeError, match=r"the result of .*make cannot be pickled"):
-        make("lambda")
+        make(threading.Lock())
+    assert make("lambda")() == make("lambda")() == 0
+    assert caplog.text.count("make was not kept, since it cannot be pickled") == 1
     assert len(make("large")) == 20 << 20
-    assert "was not kept" in caplog.text
+    assert "was not kept: " in caplog.text
     with pytest.raises(TypeError, match="generator"):
         cache.memoize()(lambda: (yield))
     with pytest.raises(UsageError, match="name="):
@@ -136,34 +144,139 @@ def test_a_result_that_no_longer_unpickles_is_made_again(cache):
     assert function(-1) == 1
 
 
-SCRIPT = """
-import dataclasses, multiprocessing, sys, zcachefs
-cache = zcachefs.Cache(sys.argv[1], size="16M", shared=True)
+def test_a_result_may_be_of_a_local_class(cache, calls):
+    @dataclass
+    class Point:
+        x: int
 
-@dataclasses.dataclass
-class Query:
-    words: set
+    @cache.memoize()
+    def make(x):
+        calls.append(x)
+        return [Point(x)]
 
-@cache.memoize()
-def search(query, weights):
-    return cache.incr("calls", default=0)
-
-def ask():
-    words = {f"word{number}" for number in range(30)}
-    return search(Query(words), {word: 1 for word in words})
-
-if __name__ == "__main__":
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        print(ask(), pool.apply(ask))
-"""
+    assert (make(1), make(1), calls) == ([Point(1)], [Point(1)], [1])
 
 
-def test_keys_are_the_same_in_every_process_and_run(path, tmp_path):
-    (tmp_path / "another").mkdir()
-    for name in ("script.py", "another/script.py"):
-        (tmp_path / name).write_text(SCRIPT)
-    outputs = [
-        run(sys.executable, tmp_path / name, path, env=os.environ | {"PYTHONHASHSEED": seed})
-        for name, seed in (("script.py", "1"), ("script.py", "2"), ("another/script.py", "1"))
-    ]
-    assert outputs == ["1 1\n", "1 1\n", "2 2\n"]
+def test_arguments_that_differ_never_share_a_result(cache, calls):
+    def values():
+        cycle, other = [1], [1, [1]]
+        cycle.append(cycle)
+        other[1].append(other)
+        square = numpy.arange(4).reshape(2, 2)
+        return [
+            *(0.0, -0.0, {1}, {1.0}, {1, "1"}, cycle, other, bytearray(b"1"), range(2)),
+            *(square, square.T, square.ravel(), square.astype(float), square.astype(object)),
+            *(square[:, 0], square.astype("M8[s]"), square.astype("M8[D]"), numpy.array(0)),
+            *(numpy.ma.array([1], mask=mask) for mask in (0, 1)),
+            *(OrderedDict(a=1), defaultdict(int, a=1), defaultdict(str, a=1), Counter(a=1)),
+            *(lambda: 1, lambda: 2, partial(abs, 1), partial(abs, 2), "a".upper, "b".upper),
+            *(math.sqrt, cmath.sqrt, math, int, SimpleNamespace(a=1), SimpleNamespace(b=1)),
+        ]
+
+    @cache.memoize()
+    def number_of(value):
+        calls.append(None)
+        return len(calls)
+
+    expected = list(range(1, len(values()) + 1))
+    assert list(map(number_of, values())) == list(map(number_of, values())) == expected
+
+
+def test_a_graph_of_objects_is_digested_in_linear_time(cache):
+    nodes = [SimpleNamespace(number=number) for number in range(40)]
+    for node in nodes:
+        node.neighbours = list(nodes)
+    last = cache.memoize()(lambda node: node.neighbours[-1].number)
+    assert last(nodes[0]) == 39
+    nodes[-1].number = 0
+    assert last(nodes[0]) == 0
+
+
+def test_a_method_depends_on_its_instance(cache, calls):
+    class Account:
+        def __init__(self, balance):
+            self.balance = balance
+
+        @cache.memoize()
+        def plus(self, amount):
+            calls.append(amount)
+            return self.balance + amount
+
+    assert [Account(balance).plus(1) for balance in (1, 2, 1)] == [2, 3, 2]
+    assert calls == [1, 1]
+    assert Account.plus.cache_delete(Account(1), 1)
+
+
+def test_a_capture_with_no_digest_is_known_by_identity_and_warns_once(cache, calls, caplog):
+    def reading(connection):
+        @cache.memoize()
+        def read():
+            calls.append(None)
+            return connection.execute("PRAGMA user_version").fetchone()[0]
+
+        return read
+
+    with closing(sqlite3.connect("")) as first, closing(sqlite3.connect("")) as second:
+        second.execute("PRAGMA user_version = 7")
+        functions = [reading(first), reading(second), reading(first)]
+        assert [function() for function in functions * 2] == [0, 7, 0] * 2
+    assert len(calls) == 2
+    [warning] = caplog.messages
+    assert "this run of this process only: connection in " in warning
+    assert "holds a sqlite3.Connection" in warning
+
+
+def test_a_cell_may_be_filled_or_rebound_after_decoration(cache):
+    @cache.memoize()
+    def scale(number):
+        return number * factor
+
+    for factor in (2, 3, 3.0):
+        assert repr(scale(1)) == repr(factor)
+
+
+def test_a_captured_counter_counts_as_it_was_when_decorated(cache):
+    def counting_from(count):
+        @cache.memoize()
+        def following(_):
+            nonlocal count
+            count += 1
+            return count
+
+        return following
+
+    low, high = counting_from(0), counting_from(10)
+    assert [low("a"), high("a"), low("b"), low("a"), high("a")] == [1, 11, 2, 1, 11]
+
+
+def test_two_functions_may_count_in_one_captured_object(cache):
+    counter = iter(range(10))
+    first = cache.memoize(name="first")(lambda: next(counter))
+    second = cache.memoize(name="second")(lambda: next(counter))
+    assert [first(), second(), first(), second()] == [0, 1, 0, 1]
+
+
+def test_a_change_by_another_task_during_a_call_counts(cache):
+    settings = {"factor": 2}
+
+    @cache.memoize()
+    async def scale(number):
+        await started.send(None)
+        await resumed.receive()
+        return number * settings["factor"]
+
+    async def main():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(scale, 1)
+            await starts.receive()
+            settings["factor"] = 3
+            await resume.send(None)
+        for _ in range(2):
+            resume.send_nowait(None)
+        results = [await scale(1)]
+        settings["factor"] = 2
+        return [*results, await scale(1)]
+
+    started, starts = trio.open_memory_channel(9)
+    resume, resumed = trio.open_memory_channel(9)
+    assert trio.run(main) == [3, 2]

@@ -180,6 +180,7 @@ BAD_CALLS = {
         lambda cache: cache.incr("new", 1.5, default=0),
         lambda cache: cache.memoize(len),
         lambda cache: cache.memoize(name=5),
+        lambda cache: cache.memoize(version=[1]),
         lambda cache: Cache("/nowhere/c.img", options=5),
     ],
 }

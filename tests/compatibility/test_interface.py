@@ -71,7 +71,7 @@ def test_python_names():
         "pop": "key default",
         "delete": "key",
         "open": "key mode ttl encoding errors newline",
-        "memoize": "ttl name",
+        "memoize": "ttl name version",
         "directory": "path",
         **dict.fromkeys(("keys", "clear", "sync", "stats", "close"), ""),
     }.items():

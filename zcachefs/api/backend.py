@@ -67,6 +67,10 @@ class Backend:
         """Makes that directory if it is missing."""
         raise NotImplementedError
 
+    def location(self) -> tuple[str, Path]:
+        """Return the real path of the cache's device, and this directory's path in the cache."""
+        raise NotImplementedError
+
     def close(self) -> None:
         """The whole cache."""
         raise NotImplementedError

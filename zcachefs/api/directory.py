@@ -14,12 +14,13 @@ from zcachefs.limits import MAX_NAME_BYTES, MAX_TTL_MS
 from zcachefs.text.units import parse_duration
 
 if TYPE_CHECKING:
-    from zcachefs.api.memo import Decorator
+    from zcachefs.api.memo.decorator import Decorator
 
 Key = TypeVar("Key", bound=bytes | str)
 Default = TypeVar("Default")
 Buffer = bytes | bytearray | memoryview
 TTL = float | str | timedelta | None
+Version = str | bytes | float | tuple[object, ...] | None
 
 _MAX_NAME_BYTES = MAX_NAME_BYTES
 """Compiled, a C constant."""
@@ -213,19 +214,25 @@ class Directory:
             raise KeyError(key)
         return streams.reader(value, text)
 
-    def memoize(self, ttl: TTL = None, *, name: str | None = None) -> "Decorator":
-        """A decorator that keeps a function's results, pickled, by its arguments.
+    def memoize(
+        self, ttl: TTL = None, name: str | None = None, version: Version = None
+    ) -> "Decorator":
+        """Return a decorator that keeps a function's results, pickled.
 
-        `name` stands for the function in place of its module and qualified name.
+        A result is found by the arguments, the code, and the values that the code uses. `name`
+        stands in for the function's module and qualified name. `version` stands in for the code,
+        helpers included, so that results outlast edits until the version changes.
         """
-        from zcachefs.api.memo import Decorator
+        from zcachefs.api.memo.decorator import Decorator
 
         if callable(ttl):
             raise TypeError("memoize must be called: write @cache.memoize()")
         if not isinstance(name, str | None):
             raise TypeError(f"a name is str, not {type(name).__name__}")
+        if not isinstance(version, str | bytes | int | float | tuple | None):
+            raise TypeError(f"a version is text, a number or a tuple, not {type(version).__name__}")
         _ttl_ms(ttl)
-        return Decorator(self, ttl, name)
+        return Decorator(self, ttl, name, version)
 
     def directory(self, path: bytes | str) -> "Directory":
         """The same methods on a subdirectory such as "a/b", which is made if it is missing."""

@@ -7,6 +7,7 @@ own threads: see `zcachefs.concurrency.blocking`.
 
 import errno
 import gc
+import os
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -168,6 +169,9 @@ class Local(Backend):
 
     def below(self, path: Path) -> Backend:
         return Local(self._opening, self._path + path)
+
+    def location(self) -> tuple[str, Path]:
+        return os.path.realpath(self._opening.namespace.engine.storage.device.path), self._path
 
     def close(self) -> None:
         if not self.namespace.engine.closed_because:

@@ -142,6 +142,9 @@ class Remote(Backend):
         remote.run("make")
         return remote
 
+    def location(self) -> tuple[str, Path]:
+        return self._link.device, self._path
+
     def at(self, path: Path) -> "Remote":
         """As `below`, but it is made only by a write."""
         return Remote(self._link, self._path + path)
