@@ -70,8 +70,8 @@ def test_python_names():
         "touch": "key ttl",
         "pop": "key default",
         "delete": "key",
-        "open": "key mode ttl",
-        "memoize": "ttl name",
+        "open": "key mode ttl encoding errors newline",
+        "memoize": "ttl name version",
         "directory": "path",
         **dict.fromkeys(("keys", "clear", "sync", "stats", "close"), ""),
     }.items():

@@ -6,11 +6,6 @@ Value = bytes | memoryview
 Path = tuple[bytes, ...]
 
 
-def flattened(view: memoryview) -> Value:
-    """Its bytes in a row, copied only if they are not."""
-    return view.cast("B") if view.c_contiguous and view.nbytes else bytes(view)
-
-
 class Source(Protocol):
     """A large value, open for reading."""
 
@@ -70,6 +65,10 @@ class Backend:
 
     def below(self, path: Path) -> "Backend":
         """Makes that directory if it is missing."""
+        raise NotImplementedError
+
+    def location(self) -> tuple[str, Path]:
+        """Return the real path of the cache's device, and this directory's path in the cache."""
         raise NotImplementedError
 
     def close(self) -> None:

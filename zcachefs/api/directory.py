@@ -4,21 +4,23 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar, overload
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, TypeVar, overload
 
 from zcachefs.api import streams
-from zcachefs.api.backend import Backend, Path, Value, flattened
+from zcachefs.api.backend import Backend, Path, Value
+from zcachefs.api.buffers import bytes_of
 from zcachefs.errors import UsageError
 from zcachefs.limits import MAX_NAME_BYTES, MAX_TTL_MS
 from zcachefs.text.units import parse_duration
 
 if TYPE_CHECKING:
-    from zcachefs.api.memo import Decorator
+    from zcachefs.api.memo.decorator import Decorator
 
 Key = TypeVar("Key", bound=bytes | str)
 Default = TypeVar("Default")
 Buffer = bytes | bytearray | memoryview
 TTL = float | str | timedelta | None
+Version = str | bytes | float | tuple[object, ...] | None
 
 _MAX_NAME_BYTES = MAX_NAME_BYTES
 """Compiled, a C constant."""
@@ -44,11 +46,7 @@ def _name(key: bytes | str) -> bytes:
 def _value(value: Buffer) -> Value:
     if type(value) is bytes:
         return value
-    try:
-        view = memoryview(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
-    return flattened(view)
+    return bytes_of(value)
 
 
 def _ttl_ms(ttl: TTL) -> int:
@@ -173,34 +171,68 @@ class Directory:
         """Durably remove every key, here and in the directories below. Those stay."""
         self._backend.run("clear")
 
-    def open(self, key: bytes | str, mode: Literal["rb", "wb"] = "rb", ttl: TTL = None) -> BinaryIO:
-        """A value as a file. Reading an absent key is a `KeyError`.
+    if TYPE_CHECKING:
 
-        A reader keeps the value that it opened. What is written is stored by `close`, whole.
+        @overload
+        def open(
+            self, key: bytes | str, mode: Literal["rb", "wb"] = "rb", ttl: TTL = None
+        ) -> BinaryIO: ...
+        @overload
+        def open(
+            self,
+            key: bytes | str,
+            mode: Literal["r", "rt", "w", "wt"],
+            ttl: TTL = None,
+            *,
+            encoding: str | None = None,
+            errors: str | None = None,
+            newline: str | None = None,
+        ) -> TextIO: ...
+
+    def open(
+        self,
+        key: bytes | str,
+        mode: str = "rb",
+        ttl: TTL = None,
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> IO[Any]:
+        """Open a value as a file. Reading an absent key is a `KeyError`.
+
+        A reader keeps the value that it opened. What is written is stored by `close`, whole, unless
+        the writing ends in an exception. The text modes take `encoding`, `errors` and `newline` as
+        the built-in `open` does, but the default encoding is UTF-8 in every locale.
         """
-        if mode == "wb":
-            return streams.writer(self._backend.draft(_name(key), _ttl_ms(ttl)))
-        if mode != "rb":
-            raise UsageError(f"mode {mode!r} is neither 'rb' nor 'wb'")
+        text = streams.text_options(mode, encoding, errors, newline)
+        if mode.startswith("w"):
+            return streams.writer(self._backend.draft(_name(key), _ttl_ms(ttl)), text)
         if ttl is not None:
             raise UsageError("a ttl is for writing; use touch to change one")
         if (value := self._backend.open(_name(key))) is None:
             raise KeyError(key)
-        return streams.reader(value)
+        return streams.reader(value, text)
 
-    def memoize(self, ttl: TTL = None, *, name: str | None = None) -> "Decorator":
-        """A decorator that keeps a function's results, pickled, by its arguments.
+    def memoize(
+        self, ttl: TTL = None, name: str | None = None, version: Version = None
+    ) -> "Decorator":
+        """Return a decorator that keeps a function's results, pickled.
 
-        `name` stands for the function in place of its module and qualified name.
+        A result is found by the arguments, the code, and the values that the code uses. `name`
+        stands in for the function's module and qualified name. `version` stands in for the code,
+        helpers included, so that results outlast edits until the version changes.
         """
-        from zcachefs.api.memo import Decorator
+        from zcachefs.api.memo.decorator import Decorator
 
         if callable(ttl):
             raise TypeError("memoize must be called: write @cache.memoize()")
         if not isinstance(name, str | None):
             raise TypeError(f"a name is str, not {type(name).__name__}")
+        if not isinstance(version, str | bytes | int | float | tuple | None):
+            raise TypeError(f"a version is text, a number or a tuple, not {type(version).__name__}")
         _ttl_ms(ttl)
-        return Decorator(self, ttl, name)
+        return Decorator(self, ttl, name, version)
 
     def directory(self, path: bytes | str) -> "Directory":
         """The same methods on a subdirectory such as "a/b", which is made if it is missing."""
