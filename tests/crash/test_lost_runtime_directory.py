@@ -86,6 +86,21 @@ def test_with_both_copies_gone_it_starts_empty(image, runtime_directory, caplog,
     assert "the record of its last changes is gone" in caplog.text
 
 
+@pytest.mark.parametrize(("mark", "count"), [("rebooted", "3001"), ("container", "0")])
+def test_a_new_boot_id_is_a_power_cut_unless_a_container_made_it_up(
+    image, runtime_directory, mark, count
+):
+    need_root()
+    die_after(image, "", runtime_directory)
+    os.truncate(image, 16 * MIB)
+    script = f"""
+        mount -t tmpfs none /run; mkdir /run/systemd; echo new > /run/systemd/{mark}
+        mount --bind /run/systemd/{mark} /proc/sys/kernel/random/boot_id
+        "$0" -c 'import sys, zcachefs; print(len(zcachefs.Cache(sys.argv[1])))' "$1"
+    """
+    assert run("unshare", "-m", "sh", "-ec", script, sys.executable, image).strip() == count
+
+
 def test_a_block_device_starts_empty(tmp_path, runtime_directory):
     need_root()
     (backing := tmp_path / "backing").write_bytes(bytes(16 * MIB))

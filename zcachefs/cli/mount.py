@@ -49,7 +49,8 @@ def run(arguments: Namespace) -> None:
     if "mountpoint" not in values:
         raise UsageError(f"name a mountpoint, like: {EXAMPLE}")
     mountpoint = mountpoints.real_path(values["mountpoint"])
-    device = values.get("device") or mountpoints.default_image(mountpoint)
+    named = values.get("device")
+    device = mountpoints.device_at(named) if named else mountpoints.default_image(mountpoint)
     options = starting.service_options(values, device, mountpoint)
     if arguments.fake:
         log.warning("-f only checks the options, as for mount(8); see also --foreground")

@@ -11,6 +11,7 @@ expired meanwhile: all that were written before it are *undated*, and count as e
 from libc.string cimport memcpy
 from posix.time cimport clock_gettime, timespec
 
+import os
 import time
 
 from zcachefs.errors import DamageError
@@ -93,4 +94,7 @@ cdef class Clock:
             raise DamageError("the clock's state is not possible")
         self.last, self.wall_lead = numbers[0], numbers[1]
         self.is_same_boot = len(self.boot_id) > 1 and state[sizeof(numbers):] == self.boot_id
+        if self.boot_id and os.path.exists("/run/systemd/container"):
+            # LXC and systemd-nspawn make up a boot id at each start, but share the time since boot.
+            self.is_same_boot |= abs(self.wall() + self.wall_lead - since_boot() - numbers[2]) < 1
         self.boot_lead = self.told_boot_lead = numbers[2] if self.is_same_boot else NEVER
