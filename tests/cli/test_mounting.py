@@ -78,7 +78,7 @@ def test_sigterm_with_a_file_open_keeps_what_was_written(services):
         (["--memcached", "unix:s", "--socket-mode", "rw"], "'rw' is not three octal digits"),
         (["--sequential-cutoff", "1M"], "needs --nbd"),
         (["--origin", "nbd://localhost"], "add --nbd"),
-        (["--nbd", "1", "--origin", "disk", "--origin-id", "x"], "for a remote origin"),
+        (["--origin", "disk", "--origin-id", "x"], "needs --nbd"),
         (["--write-budget", "fast"], "not a rate"),
     ],
 )

@@ -133,9 +133,10 @@ def test_holes_are_shown_and_not_cached(export, origin, path, uri):
     assert [each["data"] for each in extents] == [True, False, True]
     hit_ratio_of_a_pass(service, path, origin)
     assert service.ask("stats")["objects"] == 2 * 256 + 1
+    fetched_bytes = service.ask("stats")["bytes_from_origin"]
     with Client(path) as client:
-        os.truncate(origin, 0)  # So only the cache can answer.
         assert client.ask(READ, 4095, 8194) == b"x" + bytes(8192) + b"y"
+    assert service.ask("stats")["bytes_from_origin"] == fetched_bytes
 
 
 def test_long_requests_go_in_pieces(export, origin, path, uri):

@@ -23,7 +23,8 @@ from tests.nbd.client import (
 )
 from tests.running import free_port, is_listening, wait_until
 from tests.tools import run, tool
-from zcachefs.nbd import upstream
+from zcachefs.nbd import unflushed, upstream
+from zcachefs.nbd.origin import LostWrites
 from zcachefs.nbd.remote import RemoteOrigin
 from zcachefs.text.units import MIB
 
@@ -148,6 +149,21 @@ def test_with_an_id_only_writes_that_the_server_may_have_lost_are_doubted(
     assert hit_ratio_of_a_pass(service, path, origin) > 0.8
     with Client(path) as client:
         assert [client.ask(FLUSH, 0) for _ in range(2)] == [errno.EIO, b""]
+
+
+def test_a_lost_write_is_reported_however_many_have_followed_it(nbdkit, monkeypatch):
+    monkeypatch.setattr(unflushed, "_MOST_BLOCKS", 4)
+    nbdkit.start("--filter=cow")  # Which loses every write when it is killed.
+    with closing(RemoteOrigin(nbdkit.uri, None, read_only=False)) as remote:
+        remote.write(0, b"x" * 4096)
+        nbdkit.kill()
+        nbdkit.start()
+        for block in range(1, 10):
+            remote.write(block * 4096, b"y" * 4096)
+        assert len(remote._unflushed.so_far()) <= 4
+        with pytest.raises(LostWrites):
+            remote.flush()
+        remote.flush()
 
 
 def test_requests_fail_once_it_has_long_been_away_or_is_another_disk(nbdkit, origin, monkeypatch):

@@ -3,8 +3,7 @@
 import errno
 import math
 import os
-import time
-from contextlib import asynccontextmanager, closing
+from contextlib import closing
 from random import Random
 
 import pytest
@@ -12,6 +11,7 @@ import trio
 import trio.testing
 
 from tests.faulty import Fault
+from tests.nbd.stepping import running
 from zcachefs.cache.copies import Copies
 from zcachefs.errors import DeviceError
 from zcachefs.nbd import upkeep, writes
@@ -24,9 +24,10 @@ BLOCK = 4096
 
 
 class Disk(LocalOrigin):
-    """Like a block device, it does not show that it has changed."""
+    """Like a block device with an id, it is taken to be what it was in the last run."""
 
     changed_ns = 0
+    hides_changes = False
     read_bytes = 0
 
     def read(self, offset, length):
@@ -49,24 +50,6 @@ def disk(origin):
 @pytest.fixture
 def clock():
     return trio.testing.MockClock()
-
-
-@asynccontextmanager
-async def running(export, clock):
-    """Gives a function that lets time pass until something holds."""
-
-    async def until(condition):
-        deadline = time.monotonic() + 30
-        while not condition():
-            assert time.monotonic() < deadline
-            clock.jump(1)
-            await trio.testing.wait_all_threads_completed()
-            await trio.testing.wait_all_tasks_blocked()
-
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(export.run)
-        yield until
-        nursery.cancel_scope.cancel()
 
 
 async def assert_true(export, disk, offsets):
@@ -159,6 +142,38 @@ async def test_a_failing_device_fails_no_request_and_leaves_nothing_stale(
     await assert_true(export, disk, offsets[::4])
 
 
+@pytest.mark.parametrize("trouble", ["another user", "full disk"])
+async def test_a_start_that_cannot_see_the_flag_compares_everything(
+    rig, disk, monkeypatch, tmp_path, trouble
+):
+    export = Export(rig.cache, disk)
+    await export.read(0, MIB, False)
+    rig.cache.sync()
+    rig.device.faults += [Fault(call, times=math.inf) for call in ("write", "reset", "flush")]
+    if trouble == "full disk":
+        monkeypatch.setattr("zcachefs.cache.copies.create_durably", _failing)
+    await export.write(0, b"new", False)
+    rig.crash()
+    if trouble == "another user":
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "elsewhere"))
+    export = Export(rig.cache, disk)
+    assert rig.stats()["objects"] == 255
+    await assert_true(export, disk, [0])
+
+
+async def test_after_a_clean_stop_any_user_starts_with_no_comparison(
+    rig, disk, monkeypatch, tmp_path
+):
+    export = Export(rig.cache, disk)
+    await export.read(0, MIB, False)
+    export.close()
+    rig.restart()
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "elsewhere"))
+    disk.read_bytes = 0
+    Export(rig.cache, disk)
+    assert (rig.stats()["objects"], disk.read_bytes) == (256, 0)
+
+
 def _failing(*_):
     raise DeviceError("the journal cannot be written")
 
@@ -182,11 +197,20 @@ async def test_a_flush_that_fails_in_the_background_is_told_and_empties_the_cach
     await export.flush()
 
 
-async def test_a_write_that_lands_after_our_restart_is_found(rig, disk, clock):
+@pytest.mark.parametrize("identity", ["disk", None])
+@pytest.mark.parametrize("event", ["restart", "break"])
+async def test_a_write_that_lands_late_is_found(rig, disk, clock, monkeypatch, identity, event):
+    monkeypatch.setattr(Disk, "identity", identity)
     disk.late_write_seconds = 1e-9
-    await Export(rig.cache, disk).write(0, b"x" * BLOCK, False)
-    rig.crash()
     export = Export(rig.cache, disk)
+    await export.write(0, b"x" * BLOCK, False)
+    if event == "restart":
+        rig.crash()
+        export = Export(rig.cache, disk)
+    else:
+        disk.on_break()
+        if identity is None:
+            export._upkeep._clear()
     await export.read(0, BLOCK, False)
     disk.write(0, b"late")
     async with running(export, clock) as until:

@@ -3,6 +3,7 @@
 A cache has copies of one origin at a time, in a directory that no front shows, and a note that says
 whose they are. If the device does not take that note, a flag file on another disk says so: the
 origin goes on changing, and the device may come back after a reboot as it was before.
+Another user or machine would not find that file, so `flag_home` names the place where it would be.
 """
 
 import json
@@ -29,6 +30,7 @@ Facts = TypeVar("Facts")
 
 _FOLDER, _NOTE = b"/nbd", b"nbd origin"
 """As in format 1, which had no other kind of origin. The first is no file name."""
+_HOME_ID = "zcachefs-home-id"
 _NO_KEYS = b"no keys"
 _REST_SECONDS = 1.0
 """For a device that has failed a write, since each attempt may take long."""
@@ -77,7 +79,7 @@ class Copies:
                 return read(**facts)
         return None
 
-    def remember(self, identity: str | None, **facts: object) -> None:
+    def remember(self, identity: str, **facts: object) -> None:
         """Durably, with every removal so far."""
         note = json.dumps({"identity": identity} | facts, separators=(",", ":"))
         with self._or_flag():
@@ -86,6 +88,19 @@ class Copies:
             self._is_flagged = False
             with suppress(OSError):
                 self._flag.unlink()
+
+    def flag_home(self) -> str:
+        """Return a random name of the flag's directory, which is kept in it.
+
+        Where it cannot be kept, every call gives another, since a flag could not be kept either.
+        """
+        path, name = self._flag.with_name(_HOME_ID), os.urandom(8).hex()
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                path.symlink_to(name)  # Unlike a file, a link appears whole.
+            return os.readlink(path)
+        return name
 
     def start_cold(self, origin: str) -> None:
         if not self._is_new:
@@ -146,6 +161,12 @@ class Copies:
             return False
         return True
 
+    def inspect(self, name: bytes) -> bytes | None:
+        """Return a copy of at most one chunk, without counting that as a use of it."""
+        engine, space = self.cache.engine, self.folder.space
+        record = engine.keys.get(space, engine.hasher.hash(space, name), name, False)
+        return None if record is None else record.value
+
     def holds(self, name: bytes) -> bool:
         """Reads nothing."""
         engine, space = self.cache.engine, self.folder.space
@@ -183,6 +204,8 @@ class Copies:
                     create_durably(self._flag)
                 self._is_flagged = True
             except OSError as second:
+                with suppress(OSError):  # A full disk allows this, and it makes the home unknown.
+                    self._flag.with_name(_HOME_ID).unlink()
                 self._warnings.warn("flag", _UNFLAGGED % (self._flag, second.strerror))
             raise
 

@@ -48,7 +48,9 @@ SERVERS = [
 EXPORT = [
     Flag("write-around", None, "writes go to the origin only"),
     Flag("sequential-cutoff", "SIZE", "how much of a scan a full cache keeps (0 or never: all)"),
-    Flag("origin-id", "TEXT", "keep what is cached of a remote origin while this stays the same"),
+    Flag(
+        "origin-id", "TEXT", "vouch that nothing else writes the origin while this stays the same"
+    ),
 ]
 ORIGIN = [
     Flag("origin", "PATH", "the slow directory to mount; with --nbd, a disk, image or nbd:// URI"),

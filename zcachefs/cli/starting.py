@@ -85,8 +85,6 @@ def _origin(values: flags.Values, device: str, mountpoint: str | None) -> str | 
         if "nbd" not in values:
             raise UsageError(f"origin {values['origin']} is remote; to export it, add --nbd")
         return flags.anchored(values["origin"], os.curdir)
-    if "origin-id" in values:
-        raise UsageError("--origin-id is for a remote origin, like nbd://HOST")
     origin: str = os.path.realpath(values["origin"])
     if "nbd" not in values:
         _vet_directory(origin, device, mountpoint)

@@ -10,5 +10,6 @@ start knows which cached blocks to doubt.
 | `lookups` | short reads and writes, answered with no task of their own |
 | `export`, `blocks`, `writes`, `access` | reading through the cache, and writing through it |
 | `intents`, `ranges`, `trust`, `upkeep` | which blocks to doubt, and comparing those |
+| `watch`, `stamps`, `audit`, `comparison` | noticing that something else has written the disk |
 | `origin`, `local`, `remote`, `upstream`, `unflushed` | the disk behind it |
 """

@@ -71,6 +71,11 @@ class Blocks:
         pairs = zip(blocks, records, strict=True)
         return {block: record.value or _ZEROS for block, record in pairs if record}
 
+    def values_unused(self, blocks: list[int]) -> dict[int, bytes]:
+        """Return the same as `values`, without making the blocks any less likely to be evicted."""
+        pairs = ((block, self._copies.inspect(key_of(block))) for block in blocks)
+        return {block: value or _ZEROS for block, value in pairs if value is not None}
+
     def keep(self, offset: int, data: bytes, era: int, held: Container[int] = ()) -> int:
         """The whole blocks among it, but for those `held`. Returns the bytes that it kept."""
         kept_bytes, size, end = 0, BLOCK_BYTES, len(data)

@@ -11,6 +11,7 @@ from zcachefs.cache.namespace import Namespace
 from zcachefs.concurrency.claims import Claims
 from zcachefs.nbd.access import Access
 from zcachefs.nbd.blocks import Blocks
+from zcachefs.nbd.comparison import matching
 from zcachefs.nbd.origin import BLOCK_BYTES, Extent, Origin, blocks_of
 from zcachefs.nbd.upkeep import Upkeep
 from zcachefs.nbd.writes import Writes
@@ -38,6 +39,7 @@ class Export:
         self._copies = Copies(cache, numbered=origin.size_bytes <= MOST_NUMBERED * BLOCK_BYTES)
         self.size_bytes = origin.size_bytes
         self.read_only = origin.read_only
+        self.watch = origin.watch
         self.blocks = Blocks(self._copies, origin.size_bytes, cutoff_bytes)
         self._upkeep = Upkeep(self._copies, self.blocks, origin, self._claims)
         self._upkeep.start(discard=discard)
@@ -95,8 +97,10 @@ class Export:
     def _read(self, offset: int, length: int, is_scan: bool) -> bytes:
         """One read of the origin spans all that is missing."""
         blocks, trust = blocks_of(offset, length), self.blocks.trust
-        era = trust.era
-        held = self.blocks.values(blocks) if trust.extends_to(offset, length) else {}
+        self.watch.look()
+        era, is_trusted = trust.era, trust.extends_to(offset, length)
+        cached = {} if trust.is_void else self.blocks.values(blocks)
+        held = cached if is_trusted else {}
         missing = [block for block in blocks if block not in held]
         fetched = range(missing[0], missing[-1] + 1) if missing else range(blocks.stop, blocks.stop)
         start, data = fetched.start * BLOCK_BYTES, b""
@@ -105,7 +109,9 @@ class Export:
             data = self._origin.read(start, end - start)
             self._copies.count_fetched(len(data), len(missing))
             if not is_scan or self._copies.claim_free_space(len(data)):
-                self.blocks.keep(start, data, era, held)
+                # A doubted block that is right is not written to the flash again.
+                right = held if is_trusted else matching(cached, start, data)
+                self.blocks.keep(start, data, era, right)
         self._copies.count_cached((len(blocks) - len(fetched)) * BLOCK_BYTES, len(held))
         before = [held[block] for block in range(blocks.start, fetched.start)]
         after = [held[block] for block in range(fetched.stop, blocks.stop)]

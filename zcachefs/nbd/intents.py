@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple
 
 import trio
 
@@ -20,19 +21,29 @@ from zcachefs.nbd.ranges import FINEST_SHIFT, Ranges
 _MOST_NOTED, _MOST_RECENT = 256, 1024
 """The first keeps the note within a barrier's one page."""
 _BYTES_A_COMMIT, _SECONDS_A_COMMIT, _MOST_CREDIT = 1 << 17, 0.05, 4
-_LEASE_NS = 1_500_000_000
-"""Our own writes change a file's ctime too, so they are only made within a recorded lease."""
-_LONGEST_WRITE_NS = 10**9
-_MOST_DOUBTED_BYTES = 1 << 30
+_UNKNOWN_NS = -1
+"""This is noted as the time of the last change if the cache may not show every change up to it."""
+_NAMELESS = "nameless"
+"""This is noted for an origin with no identity, whose dirty ranges may still get late writes."""
+
+
+class _Note(NamedTuple):
+    changed_ns: int
+    dirty: Ranges
+    flag_home: str | None
 
 
 def _read_note(
-    changed_ns: int, lease_ns: int, dirty: list[int], shift: int = FINEST_SHIFT
-) -> tuple[int, int, Ranges]:
-    """Format 1's has no shift."""
+    changed_ns: int,
+    dirty: list[int],
+    shift: int = FINEST_SHIFT,
+    flag_home: str | None = None,
+    lease_ns: int = 0,
+) -> _Note:
+    """Format 1's note has no shift. Formats 1 and 2 have a lease, which is of no more use."""
     if not FINEST_SHIFT <= shift <= 64 or any(number << shift >> 64 for number in dirty):
         raise ValueError("the dirty ranges lie on no disk")
-    return int(changed_ns), int(lease_ns), Ranges(_MOST_NOTED, int(shift), dirty)
+    return _Note(int(changed_ns), Ranges(_MOST_NOTED, int(shift), dirty), flag_home)
 
 
 class Intents:
@@ -43,7 +54,10 @@ class Intents:
         self._origin = origin
         self._identity = origin.identity
         self._changed_ns = origin.changed_ns
-        self._lease_ns = 0
+        relies_on_flag = self._identity and not (self._changed_ns or origin.hides_changes)
+        self._flag_home = copies.flag_home() if relies_on_flag else None
+        """It is noted during a run if only the flag would show that the note has fallen behind."""
+        self._has_unsaved_change = False
         self._lock = trio.Lock()
         self.noted = Ranges(_MOST_NOTED)
         """Where writes may not be durable, on either side. It is replaced, and never changed."""
@@ -58,22 +72,30 @@ class Intents:
 
     def recall(self) -> bool:
         """Note where the last run may have left the cache stale. False if anywhere."""
-        if self._identity is None or not (saved := self._copies.recall(self._identity, _read_note)):
+        if not (note := self._copies.recall(self._identity or _NAMELESS, _read_note)):
             return False
-        changed_ns, lease_ns, noted = saved
-        if self._changed_ns != changed_ns:
-            if not changed_ns < self._changed_ns <= lease_ns + _LONGEST_WRITE_NS:
-                return False
-            # The last change may be ours, or another's just after the crash. If cheap, make sure.
-            if self._origin.size_bytes <= _MOST_DOUBTED_BYTES:
-                noted = self._everything()
-        self.noted = noted
-        return True
+        # After a crash the last change may be ours, but another's just after it looks the same.
+        may_have_changed = self._origin.hides_changes or self._changed_ns != note.changed_ns
+        may_be_flagged = note.flag_home and note.flag_home != self._flag_home
+        self.noted = self.everything() if may_have_changed or may_be_flagged else note.dirty
+        return self._identity is not None
 
     def begin(self, *, is_doubting: bool) -> None:
         """Unless it `is_doubting` what is noted, the cache now agrees with the origin."""
-        self._flush()
-        self._save(self.noted if is_doubting else Ranges(_MOST_NOTED), 0)
+        self._changed_ns = self._flush()
+        self._save(self.noted if is_doubting else Ranges(_MOST_NOTED))
+
+    def note_change(self) -> None:
+        """Have the next note say that any block may be stale. Any thread may call this."""
+        self._has_unsaved_change = True
+
+    async def save_change(self) -> None:
+        """Write that note if it is due, since not every change shows at the next start."""
+        async with self._lock:
+            if self._has_unsaved_change and self.noted.covers(0, self._origin.size_bytes):
+                self._has_unsaved_change = False
+            elif self._has_unsaved_change:
+                await self._commit(self.everything())
 
     def try_writing(self, offset: int, length: int) -> bool:
         """As `writing`, for a write that is made at once. False if it would have to wait."""
@@ -97,19 +119,13 @@ class Intents:
         finally:
             self._writing.remove((offset, length))
 
-    async def renew_lease(self) -> None:
-        """Ahead of need, so that a busy client does not wait for it. Call every second."""
-        if self._changed_ns and self._written_bytes >= _BYTES_A_COMMIT and self.is_saved:
-            async with self._lock:
-                await self._commit(self.noted, time.time_ns() + _LEASE_NS)
-
     async def mend(self) -> None:
         """Try the device again."""
         with suppress(DeviceError):  # First with what is pending, or notes would pile up there.
             await trio.to_thread.run_sync(self._copies.cache.engine.scheduler.commit_journal)
             async with self._lock:
-                self.noted = self._everything()
-                await self._commit(self.noted, time.time_ns() + _LEASE_NS)
+                self.noted = self.everything()
+                await self._commit(self.noted)
 
     async def settle(self, is_trusted: Callable[[], bool]) -> None:
         """Clear the ranges that were quiet since the last call, once their writes are durable.
@@ -127,27 +143,37 @@ class Intents:
             async with self._lock:
                 if self.is_saved and is_trusted():
                     self.noted = self.noted.narrowed_to(earlier, self._recent)
-                    if not self.noted.numbers:
-                        self._note_own_changes(changed_ns)
-                    await self._commit(self.noted, self._lease_ns if self.noted.numbers else 0)
+                    self._changed_ns = changed_ns
+                    await self._commit(self.noted)
 
     def close(self, is_trusted: Callable[[], bool]) -> None:
         """Once nothing is being written."""
-        if self.noted.numbers or self._recent.numbers or not self.is_saved:
-            self._note_own_changes(self._flush())
-            if is_trusted():
-                self._save(Ranges(_MOST_NOTED), 0)
+        is_dirty = self.noted.numbers or self._recent.numbers or self._changed_ns == _UNKNOWN_NS
+        if not (is_dirty or self._flag_home or self._has_unsaved_change):
+            return
+        changed_ns = self._flush() if is_dirty else self._changed_ns
+        if is_trusted():
+            self._changed_ns, self._flag_home = changed_ns, None
+            self._save(Ranges(_MOST_NOTED))
+        elif self._has_unsaved_change:
+            self._save(self.everything())
+
+    def everything(self) -> Ranges:
+        return Ranges(_MOST_NOTED, max(self._origin.size_bytes.bit_length(), FINEST_SHIFT), [0])
 
     def _is_covered(self, offset: int, length: int) -> bool:
-        if self._identity is None or not self.is_saved:  # The next start will be cold.
-            return True
-        is_leased = not self._changed_ns or time.time_ns() <= self._lease_ns
-        return is_leased and self.noted.covers(offset, length)
+        return not self.is_saved or self.noted.covers(offset, length)
 
     def _flush(self) -> int:
-        """Returns the time of the last change."""
-        self._origin.flush(with_times=True)
-        return self._origin.changed_ns
+        """Flush the origin, and return the time of its last change.
+
+        The watch is asked afterwards, so any change of another's up to then is in doubt by now.
+        """
+        origin, watch = self._origin, self._origin.watch
+        origin.flush(with_times=True)
+        self._identity, changed_ns = origin.identity, origin.changed_ns
+        watch.poll()
+        return changed_ns if watch.audited_spells == watch.blind_spells else _UNKNOWN_NS
 
     async def _extend(self) -> None:
         """To every write that is waiting."""
@@ -161,28 +187,25 @@ class Intents:
         self._credit = credit
         for span in self._writing:
             noted.add(*span)
-        await self._commit(noted, time.time_ns() + _LEASE_NS)
+        await self._commit(noted)
 
-    async def _commit(self, noted: Ranges, lease_ns: int) -> None:
+    async def _commit(self, noted: Ranges) -> None:
         self._written_bytes, self._committed_at = 0, time.monotonic()
-        await trio.to_thread.run_sync(self._save, noted, lease_ns)
+        await trio.to_thread.run_sync(self._save, noted)
 
-    def _note_own_changes(self, changed_ns: int) -> None:
-        """A later change is another's, and must go on showing."""
-        if changed_ns <= self._lease_ns + _LONGEST_WRITE_NS:
-            self._changed_ns = changed_ns
-
-    def _everything(self) -> Ranges:
-        return Ranges(_MOST_NOTED, max(self._origin.size_bytes.bit_length(), FINEST_SHIFT), [0])
-
-    def _save(self, noted: Ranges, lease_ns: int) -> None:
+    def _save(self, noted: Ranges) -> None:
         """This also makes every removal so far durable."""
-        times = {"changed_ns": self._changed_ns, "lease_ns": lease_ns}
+        if self._has_unsaved_change:
+            self._has_unsaved_change, noted = False, self.everything()
+        facts = {
+            "changed_ns": self._changed_ns,
+            "shift": noted.shift,
+            "dirty": sorted(noted.numbers),
+        }
+        home = {"flag_home": self._flag_home} if self._flag_home else {}
         try:
-            self._copies.remember(
-                self._identity, **times, shift=noted.shift, dirty=sorted(noted.numbers)
-            )
+            self._copies.remember(self._identity or _NAMELESS, **facts, **home)
         except DeviceError:
-            self.noted, self.is_saved = self._everything(), False
+            self.noted, self.is_saved = self.everything(), False
         else:
-            self.noted, self._lease_ns, self.is_saved = noted, lease_ns, True
+            self.noted, self.is_saved = noted, True

@@ -6,11 +6,19 @@ import logging
 import os
 import stat
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from contextlib import ExitStack, suppress
+from functools import partial
 
 from zcachefs.errors import InUseError, UsageError, start_error
-from zcachefs.nbd.origin import DATA, HOLE, Extent
+from zcachefs.nbd.origin import DATA, HOLE, Extent, vouched_identity
+from zcachefs.nbd.stamps import (
+    DeviceStamps,
+    LocalFileStamps,
+    NetworkFileStamps,
+    Stamps,
+    sysfs_folder,
+)
+from zcachefs.nbd.watch import LocalWatch
 from zcachefs.syscalls.fallocate import PUNCH_HOLE, ZERO_RANGE, fallocate
 from zcachefs.syscalls.image_locks import lock_image
 from zcachefs.syscalls.mount_table import mount_of
@@ -19,6 +27,10 @@ log = logging.getLogger("zcachefs")
 
 _SYSFS_NAMES = ("wwid", "serial", "device/wwid", "dm/uuid", "loop/backing_file", "start")
 _BUFFERING = ("ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "tmpfs", "overlay")
+_LOCAL = (*_BUFFERING, "zfs", "bcachefs", "ramfs", "squashfs", "erofs", "iso9660")
+"""Only this kernel writes these file systems, and it knows a file's ctime without asking."""
+_IN_MEMORY = ("tmpfs", "ramfs")
+"""On these a write through a mapping may leave the ctime as it was."""
 
 
 class LocalOrigin:
@@ -26,9 +38,13 @@ class LocalOrigin:
 
     late_write_seconds = 0.0
 
-    def __init__(self, path: str, cache_path: str, *, read_only: bool) -> None:
+    def __init__(
+        self, path: str, cache_path: str, label: str | None = None, *, read_only: bool
+    ) -> None:
+        """With a `label`, the user vouches that nothing writes it where we cannot see that."""
         self.name = path
         self.read_only = read_only
+        self._label = label
         self.on_break: Callable[[], None] = lambda: None
         try:
             mode = os.stat(path).st_mode
@@ -37,23 +53,40 @@ class LocalOrigin:
                 raise UsageError(f"origin {path} is neither a file nor a block device")
             if os.path.exists(cache_path) and os.path.samefile(path, cache_path):
                 raise UsageError(f"{path} cannot be both the cache and its origin")
-            access = os.O_RDONLY if read_only else os.O_RDWR
-            self._fd = os.open(path, access | (0 if self._is_file else os.O_EXCL))
+            self._access = os.O_RDONLY if read_only else os.O_RDWR
+            self._fd = os.open(path, self._access | (0 if self._is_file else os.O_EXCL))
         except OSError as error:
             raise start_error(f"cannot open origin {path}", error) from None
-        self._lock()
-        self.size_bytes = os.lseek(self._fd, 0, os.SEEK_END)
-        mount = mount_of(self._fd)
-        self.is_buffered = not self._is_file or bool(mount and mount.kind in _BUFFERING)
+        with ExitStack() as on_failure:
+            on_failure.callback(os.close, self._fd)
+            if not self._lock():
+                raise InUseError(f"origin {path} is in use by another process")
+            self.size_bytes = os.lseek(self._fd, 0, os.SEEK_END)
+            kind = mount.kind if (mount := mount_of(self._fd)) else ""
+            self.is_buffered = not self._is_file or kind in _BUFFERING
+            self._is_local_file = self._is_file and kind in _LOCAL
+            self._lacks_ctime = not self._is_file or kind in _IN_MEMORY
+            self._is_locked = True
+            try:
+                stamps = self._stamps()
+                self.watch = LocalWatch(self._fd, path, stamps, self._renew, is_vouched=bool(label))
+            except OSError as error:
+                raise start_error(f"cannot watch origin {path}", error) from None
+            on_failure.pop_all()
+
+    @property
+    def hides_changes(self) -> bool:
+        return self._lacks_ctime and not self._label
 
     @property
     def identity(self) -> str:
+        if self._label:
+            return vouched_identity(self._label, self.size_bytes)
         status = os.fstat(self._fd)
         facts: list[object] = [self.name, self.size_bytes, status.st_rdev or status.st_ino]
         for name in () if self._is_file else _SYSFS_NAMES:
             with suppress(OSError):
-                number = f"{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}"
-                facts.append(Path("/sys/dev/block", number, name).read_bytes())
+                facts.append((sysfs_folder(status.st_rdev) / name).read_bytes())
         return ascii(facts)
 
     @property
@@ -71,8 +104,12 @@ class LocalOrigin:
 
     def write(self, offset: int, data: bytes) -> None:
         done = 0
-        while done < len(data):
-            done += os.pwrite(self._fd, data[done:], offset + done)
+        self.watch.begin_write()
+        try:
+            while done < len(data):
+                done += os.pwrite(self._fd, data[done:], offset + done)
+        finally:
+            self.watch.end_write()
 
     def trim(self, offset: int, length: int) -> None:
         self._allocate(PUNCH_HOLE, offset, length)
@@ -100,37 +137,78 @@ class LocalOrigin:
     def flush(self, *, with_times: bool = False) -> None:
         """Even if it is read-only: an earlier run may have left writes in the kernel's memory."""
         try:
-            (os.fsync if with_times else os.fdatasync)(self._fd)
+            self.watch.flush_with(partial(os.fsync if with_times else os.fdatasync, self._fd))
         except OSError as error:
             if not (self.read_only and error.errno in (errno.EINVAL, errno.EROFS)):
                 raise
+
+    def forget_pages(self) -> None:
+        if not self._is_local_file:
+            os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def hurry(self) -> None:
         """Only the kernel can end a wait for it."""
 
     def close(self) -> None:
+        self.watch.close()
         os.close(self._fd)
 
-    def _lock(self) -> None:
+    def _stamps(self) -> Stamps:
+        if not self._is_file:
+            return DeviceStamps(self._fd)
+        return (LocalFileStamps if self._is_local_file else NetworkFileStamps)(self._fd, self.name)
+
+    def _renew(self) -> None:
+        """Make reads give what the path now holds."""
+        if self._is_file:
+            self._reopen()
+        self.forget_pages()
+
+    def _reopen(self) -> None:
+        """If another file has replaced ours, open that under the same descriptor.
+
+        A network file system may not show a replacement, so its file is always opened again.
+        """
+        try:
+            status = os.stat(self.name)
+        except FileNotFoundError:
+            return
+        is_same = os.path.samestat(status, os.fstat(self._fd))
+        if is_same and self._is_local_file and self._is_locked:
+            return
+        if not (is_same or (stat.S_ISREG(status.st_mode) and status.st_size == self.size_bytes)):
+            raise OSError(errno.EIO, f"{self.name} is no longer a file of {self.size_bytes} bytes")
+        fd = os.open(self.name, self._access)
+        os.dup2(fd, self._fd, inheritable=False)
+        os.close(fd)
+        self._is_locked = self._lock()
+        if not self._is_locked:
+            raise OSError(errno.EIO, f"{self.name} is now in use by another process")
+
+    def _lock(self) -> bool:
+        """Return False if another process has locked it."""
         try:
             if self._is_file:  # The first release knows only this lock.
                 kind = fcntl.LOCK_SH if self.read_only else fcntl.LOCK_EX
                 fcntl.flock(self._fd, fcntl.LOCK_NB | kind)
             lock_image(self._fd, writes=not self.read_only)
         except (BlockingIOError, PermissionError):
-            self.close()
-            raise InUseError(f"origin {self.name} is in use by another process") from None
+            return False
         except OSError as error:
             log.warning("cannot lock origin %s: %s", self.name, error.strerror)
+        return True
 
     def _allocate(self, mode: int, offset: int, length: int) -> bool:
         """False if it is not supported, there or at all."""
+        self.watch.begin_write()
         try:
             fallocate(self._fd, mode, offset, length)
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
                 raise
             return False
+        finally:
+            self.watch.end_write()
         return True
 
     def _seek(self, offset: int, whence: int) -> int:

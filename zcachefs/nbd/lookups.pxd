@@ -18,7 +18,7 @@ cdef class Lookups:
     cdef Scheduler _fibers
     cdef uint64_t _size_bytes
     cdef bint _structured, _is_patient
-    cdef object _waiting
+    cdef object _waiting, _glance
     cdef list _done
     cdef readonly Py_ssize_t held_bytes
 

@@ -28,6 +28,7 @@ class Lookups:
     def __init__(self, export: Export, structured: bool) -> None:
         self._blocks = export.blocks
         self._writes = export.writes
+        self._glance = export.watch.glance
         self._size_bytes = export.size_bytes
         self._structured = structured
         self._fibers = loop_fibers()
@@ -102,9 +103,11 @@ class Lookups:
 
     def _look_up(self, batch: list[Request]) -> _Answers:
         try:
-            return zip(batch, self._blocks.read(batch), strict=True)
+            if self._glance():
+                return zip(batch, self._blocks.read(batch), strict=True)
         except WouldBlock:
-            return zip(batch, repeat(None))
+            pass
+        return zip(batch, repeat(None))
 
     def _note_done(self, fiber: Fiber[_Answers]) -> None:
         self._done.append(fiber)

@@ -1,6 +1,8 @@
 """What the export needs of the disk behind it."""
 
+import os
 from collections.abc import Callable
+from hashlib import sha256
 from typing import Protocol
 
 BLOCK_BYTES = 4096
@@ -15,8 +17,49 @@ def blocks_of(offset: int, length: int) -> range:
     return range(offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES))
 
 
+def vouched_identity(label: str, size_bytes: int) -> str:
+    """Return the identity of a disk that the user has named with `--origin-id`, wherever it is.
+
+    It says "remote" because the notes of released versions do.
+    """
+    return f"remote {size_bytes} {sha256(os.fsencode(label)).hexdigest()}"
+
+
 class LostWrites(OSError):
     """A flush has found that writes before a break did not last."""
+
+
+class Watch:
+    """Tells of writes to the origin by anything else. Any thread may call it.
+
+    This base class sees none, which is all that the NBD protocol allows for a remote origin.
+    """
+
+    def __init__(self) -> None:
+        self.on_change: Callable[[], None] = lambda: None
+        """It is called when any block may have changed, on whichever thread noticed."""
+        self.blind_spells = 0
+        """This grows whenever a write of our own may have hidden another's."""
+        self.audited_spells = 0
+        """So many of them are known to have hidden none."""
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether the origin may still be changing, so that a comparison would prove nothing."""
+        return False
+
+    def glance(self) -> bool:
+        """Check for a change without waiting. If this is False, `look` must come before a hit."""
+        return True
+
+    def look(self) -> None:
+        """Check for a change, which may wait. Raise `OSError` if the origin cannot be used."""
+
+    def poll(self) -> None:
+        """Also make the checks that are too slow for every read. Call it every second."""
+
+    def note_change(self) -> None:
+        self.on_change()
 
 
 class Origin(Protocol):
@@ -31,6 +74,13 @@ class Origin(Protocol):
     """For so long after a break or our own death, a write that was under way may still land."""
     on_break: Callable[[], None]
     """Called when it was lost, and with it perhaps the writes since the last flush."""
+
+    @property
+    def watch(self) -> Watch: ...
+
+    @property
+    def hides_changes(self) -> bool:
+        """Whether nothing shows a write between two runs, and nobody has vouched for it."""
 
     @property
     def identity(self) -> str | None:
@@ -54,6 +104,9 @@ class Origin(Protocol):
         """At least one, and none beyond the length."""
 
     def flush(self, *, with_times: bool = False) -> None: ...
+
+    def forget_pages(self) -> None:
+        """Make reads go to the disk itself, where the kernel's copy of it may be out of date."""
 
     def hurry(self) -> None:
         """The service is stopping, so nothing is to wait long for it."""

@@ -2,13 +2,12 @@
 
 import errno
 import logging
-import os
+import threading
 from collections.abc import Callable
 from functools import partial
-from hashlib import sha256
 
 from zcachefs.errors import UsageError, start_error
-from zcachefs.nbd.origin import BLOCK_BYTES, DATA, HOLE, Extent, LostWrites
+from zcachefs.nbd.origin import BLOCK_BYTES, DATA, HOLE, Extent, LostWrites, Watch, vouched_identity
 from zcachefs.nbd.unflushed import Unflushed
 from zcachefs.nbd.upstream import Upstream
 from zcachefs.syscalls.libnbd import FAST_ZERO, NO_HOLE, Handle
@@ -25,7 +24,7 @@ _MOST_RANGE_BYTES = 1 << 30
 class RemoteOrigin:
     """An `Origin`. Only its user can vouch that it is what it was, by giving the same `label`."""
 
-    is_buffered = False
+    is_buffered = hides_changes = False
     changed_ns = 0
     late_write_seconds = 60.0
 
@@ -33,17 +32,19 @@ class RemoteOrigin:
         self.name = uri
         self.read_only = read_only
         self.on_break: Callable[[], None] = lambda: None
+        self.watch = Watch()
         self.size_bytes = -1
         self._breaks = 0
         self._unflushed = Unflushed()
+        self._making_room = threading.Lock()
+        self._unreported: OSError | None = None
+        """A flush that only made room has failed so, which the next real one must report."""
         self._warnings = Warnings()
         try:
             self._upstream = Upstream(uri, self._vet, self._note_break)
         except OSError as error:
             raise start_error(f"cannot connect to origin {uri}", error) from None
-        self.identity = (
-            label and f"remote {self.size_bytes} {sha256(os.fsencode(label)).hexdigest()}"
-        )
+        self.identity = label and vouched_identity(label, self.size_bytes)
 
     def read(self, offset: int, length: int) -> bytes:
         view, step = memoryview(bytearray(length)), self._most_bytes
@@ -109,11 +110,14 @@ class RemoteOrigin:
         return found or [(length, DATA)]
 
     def flush(self, *, with_times: bool = False) -> None:
-        flushed = self._unflushed.so_far()
-        if "flush" in self._abilities:
-            self._upstream.perform(Handle.flush)
-        if not self._unflushed.settle(flushed, self._breaks, self._read_block):
-            raise LostWrites(errno.EIO, "it has lost writes, which it took before a crash")
+        self._flush()
+        with self._making_room:
+            failure, self._unreported = self._unreported, None
+        if failure:
+            raise failure
+
+    def forget_pages(self) -> None:
+        """The kernel keeps none."""
 
     def hurry(self) -> None:
         self._upstream.hurry()
@@ -124,11 +128,33 @@ class RemoteOrigin:
     def _change(
         self, offset: int, length: int, first_bytes: bytes, *sends: Callable[[Handle], int]
     ) -> None:
+        if self._unflushed.is_full:
+            self._make_room()
         breaks = self._breaks
         self._unflushed.forget(offset, length)
         self._upstream.perform(*sends)
         if first_bytes:
             self._unflushed.add(offset, first_bytes, breaks)
+
+    def _flush(self) -> None:
+        flushed = self._unflushed.so_far()
+        if "flush" in self._abilities:
+            self._upstream.perform(Handle.flush)
+        if not self._unflushed.settle(flushed, self._breaks, self._read_block):
+            raise LostWrites(errno.EIO, "it has lost writes, which it took before a crash")
+
+    def _make_room(self) -> None:
+        """Flush, so that no write is forgotten while a crash of the server could still lose it."""
+        with self._making_room:
+            try:
+                if self._unflushed.is_full:
+                    self._flush()
+            except ConnectionError:
+                raise
+            except OSError as error:
+                self._unreported = error
+                if self._unflushed.is_full:
+                    raise
 
     def _read_block(self, block: int) -> bytes:
         offset = block * BLOCK_BYTES

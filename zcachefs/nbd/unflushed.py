@@ -1,11 +1,11 @@
-"""Checksums of the latest writes to a remote origin, to tell whether a crash of it has lost them.
+"""Checksums of the unflushed writes to a remote origin, to tell whether its crash has lost them.
 
 A broken connection does not show whether the server crashed. Failing the next flush every time
-would take a file system down for a hiccup, and never failing it would hide a loss.
+would take a file system down for a hiccup, and never failing it would hide a loss. So that
+the checksums take bounded memory, the origin is flushed whenever there are many.
 """
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Written(NamedTuple):
 class Unflushed:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._by_block: OrderedDict[int, Written] = OrderedDict()
+        self._by_block: dict[int, Written] = {}
 
     def forget(self, offset: int, length: int) -> None:
         """Before that changes."""
@@ -45,8 +45,10 @@ class Unflushed:
                 at = block * BLOCK_BYTES - offset
                 part, start = data[max(at, 0) : at + BLOCK_BYTES], max(-at, 0)
                 self._by_block[block] = Written(start, start + len(part), crc32c(part), breaks)
-            while len(self._by_block) > _MOST_BLOCKS:
-                self._by_block.popitem(last=False)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._by_block) >= _MOST_BLOCKS
 
     def so_far(self) -> dict[int, Written]:
         with self._lock:

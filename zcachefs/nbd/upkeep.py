@@ -1,4 +1,4 @@
-"""Keeps the cached blocks in step with the origin: across restarts, breaks and failures."""
+"""Keeps the cached blocks in step with the origin: across restarts, changes and failures."""
 
 import math
 import time
@@ -10,16 +10,18 @@ from zcachefs.cache.copies import Copies
 from zcachefs.concurrency.claims import Claims
 from zcachefs.errors import DeviceError, start_error
 from zcachefs.nbd.access import Access
+from zcachefs.nbd.audit import Audit
 from zcachefs.nbd.blocks import Blocks
+from zcachefs.nbd.comparison import confirmed, next_step
 from zcachefs.nbd.intents import Intents
-from zcachefs.nbd.origin import BLOCK_BYTES, LostWrites, Origin, blocks_of
+from zcachefs.nbd.origin import BLOCK_BYTES, LostWrites, Origin
+from zcachefs.nbd.ranges import Ranges
 from zcachefs.nbd.trust import Doubt
 from zcachefs.text.warnings import Warnings
 
 _START_SECONDS = 10
 """A start compares for so long, and leaves the rest to be done beside the clients."""
 _SECONDS_A_SETTLING = 3
-_STEP_BLOCKS = 256
 _MOST_UNORDERED_BYTES = 2 << 30
 """The most doubt that is compared where the blocks' keys are not ordered, as in a cache of the
 first release: there each possible block must be looked for."""
@@ -41,14 +43,15 @@ class Upkeep:
         self.intents = Intents(copies, origin)
 
     def start(self, *, discard: bool) -> None:
-        if not discard and self.intents.recall() and self._can_compare():
-            self._doubt()
-        else:
+        if not self.intents.recall() or discard or not self._can_compare(self.intents.noted):
             try:
                 self._copies.start_cold(self._origin.name)
             except DeviceError:
                 self._trust.void()
+        self._doubt()
         self._origin.on_break = self._note_break
+        self._origin.watch.on_change = self._note_change
+        self._origin.watch.poll()
         doubt, deadline = self._trust.doubt, time.monotonic() + _START_SECONDS
         while time.monotonic() < deadline and (blocks := self._next_doubted(doubt)):
             self._verify(doubt, blocks)
@@ -62,10 +65,10 @@ class Upkeep:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._restore)
             nursery.start_soon(self._settle)
+            nursery.start_soon(Audit(self._copies, self._blocks, self._origin, self._claims).run)
+            nursery.start_soon(self._poll)
             try:
-                while True:
-                    await trio.sleep(1)
-                    await self.intents.renew_lease()
+                await trio.sleep_forever()
             finally:
                 self._origin.hurry()
 
@@ -103,6 +106,12 @@ class Upkeep:
                     await trio.to_thread.run_sync(self._verify, doubt, blocks)
             await trio.sleep(1)
 
+    async def _poll(self) -> None:
+        while True:
+            await trio.sleep(1)
+            await trio.to_thread.run_sync(self._origin.watch.poll)
+            await self.intents.save_change()
+
     async def _settle(self) -> None:
         while True:
             await trio.sleep(_SECONDS_A_SETTLING)
@@ -114,8 +123,8 @@ class Upkeep:
     def _is_sure(self) -> bool:
         return self._doubts_again_at == math.inf and self._trust.is_whole
 
-    def _can_compare(self) -> bool:
-        return self._copies.is_ordered or self.intents.noted.size_bytes <= _MOST_UNORDERED_BYTES
+    def _can_compare(self, ranges: Ranges) -> bool:
+        return self._copies.is_ordered or ranges.size_bytes <= _MOST_UNORDERED_BYTES
 
     def _doubt(self) -> None:
         """What is noted; and once more, if a write may yet land there."""
@@ -131,37 +140,40 @@ class Upkeep:
 
     def _next_doubted(self, doubt: Doubt) -> range | None:
         """Some blocks, of which the first is cached."""
-        if self._trust.is_void:
+        if self._trust.is_void or self._origin.watch.is_disturbed:
             return None
-        last = blocks_of(0, self._origin.size_bytes).stop
         for span in () if doubt.is_over else doubt.ranges.spans():
-            start = max(span.start, doubt.verified_bytes) // BLOCK_BYTES
-            stop = min(span.stop // BLOCK_BYTES, last)
-            for block in self._copies.numbers_in(start, stop, 1):
-                return range(block, min(block + _STEP_BLOCKS, stop))
+            start = max(span.start, doubt.verified_bytes)
+            if blocks := next_step(self._copies, self._origin, start, span.stop):
+                return blocks
         doubt.is_over = True
         return None
 
     def _verify(self, doubt: Doubt, blocks: range) -> None:
         """Remove those that differ from the origin, or cannot be compared with it."""
-        candidates, truth = self._copies.numbers_in(blocks.start, blocks.stop, len(blocks)), b""
-        start = blocks.start * BLOCK_BYTES
-        if values := self._blocks.values(candidates):
-            end = min((max(values) + 1) * BLOCK_BYTES, self._origin.size_bytes)
-            with suppress(OSError):
-                truth = self._origin.read(start, end - start)
+        candidates = self._copies.numbers_in(blocks.start, blocks.stop, len(blocks))
+        values, right = self._blocks.values(candidates), set[int]()
+        with suppress(OSError):
+            right = confirmed(self._origin, values)
         for block in candidates:
-            at = block * BLOCK_BYTES - start
-            expected = truth[at : at + BLOCK_BYTES]
-            if not (expected and values.get(block, b"").startswith(expected)):
-                self._blocks.drop(start + at, BLOCK_BYTES)
+            if block not in right:
+                self._blocks.drop(block * BLOCK_BYTES, BLOCK_BYTES)
         doubt.verified_bytes = blocks.stop * BLOCK_BYTES
 
     def _note_break(self) -> None:
-        if self._origin.identity is not None and self._can_compare():
-            self._doubt()
-        else:
+        if self._origin.identity is None or not self._can_compare(self.intents.noted):
             self._trust.void()
+        self._doubt()
+
+    def _note_change(self) -> None:
+        """Doubt every block, since something else has written the origin, or may have."""
+        if self._trust.is_whole:
+            message = f"something else may have written {self._origin.name}; comparing its blocks"
+            self._warnings.warn("change", message)
+        self._trust.withdraw_from(everything := self.intents.everything())
+        if not self._can_compare(everything):
+            self._trust.void()
+        self.intents.note_change()
 
     def _note_failed_flush(self, error: OSError) -> None:
         self._warnings.warn("flush", f"cannot flush {self._origin.name}: {error}")

@@ -165,7 +165,7 @@ def _open_disk(name: str, options: ServiceOptions) -> "Origin":
     if os.path.isabs(name):
         from zcachefs.nbd.local import LocalOrigin
 
-        return LocalOrigin(name, options.device, read_only=options.read_only)
+        return LocalOrigin(name, options.device, options.origin_id, read_only=options.read_only)
     from zcachefs.nbd.remote import RemoteOrigin
 
     return RemoteOrigin(name, options.origin_id, read_only=options.read_only)
