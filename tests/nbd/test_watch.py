@@ -1,6 +1,7 @@
 """Something else writes the origin of a running export, or between two of its runs."""
 
 import errno
+import math
 import mmap
 import os
 import shutil
@@ -10,6 +11,7 @@ import threading
 import time
 from contextlib import ExitStack, closing, contextmanager
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -21,9 +23,10 @@ from tests.running import wait_until
 from tests.slowfs import slow_origin
 from tests.tools import need, need_root, run
 from tests.zstorage.media import loop_device
-from zcachefs.nbd import upkeep, watch
+from zcachefs.nbd import stamps, upkeep, watch
 from zcachefs.nbd.export import Export
 from zcachefs.nbd.local import LocalOrigin
+from zcachefs.nbd.origin import DATA
 from zcachefs.syscalls import notifications
 from zcachefs.text.units import GIB, MIB
 
@@ -125,9 +128,9 @@ async def read_block(export, offset=THEIRS):
 
 async def fetched_by_a_pass(export, rig, path):
     """Check the first MiB, and return how many of its blocks came from the origin."""
-    before = rig.stats()["misses"]
+    before, data = rig.stats()["misses"], await export.read(0, MIB, False)
     with open(path, "rb") as file:
-        assert await export.read(0, MIB, False) == file.read(MIB)
+        assert data == file.read(MIB)
     return rig.stats()["misses"] - before
 
 
@@ -239,6 +242,7 @@ async def test_nothing_cached_is_served_while_another_could_store_to_it(
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     with subprocess.Popen([sys.executable, "-Sc", code, origin], **pipes) as mapper:
         store(b"a")
+        origin.read_bytes()  # This open's event is merged with the mapper's.
         export = export or start(origin)
         await export.read(0, MIB, False)
         async with running(export, clock) as until:
@@ -250,6 +254,18 @@ async def test_nothing_cached_is_served_while_another_could_store_to_it(
     async with running(export, clock) as until:
         await until(lambda: export.blocks.trust.is_whole)
     assert await fetched_by_a_pass(export, rig, origin) == 1
+
+
+async def test_reads_pass_through_once_searches_have_taken_their_share(
+    start, rig, origin, monkeypatch
+):
+    export = start(origin)
+    await export.read(0, MIB, False)
+    monkeypatch.setattr(watch, "_SEARCH_BURST_SECONDS", -math.inf)
+    origin.read_bytes()
+    assert await fetched_by_a_pass(export, rig, origin) == 256
+    export.watch.poll()
+    assert await fetched_by_a_pass(export, rig, origin) == 0
 
 
 async def test_requests_fail_while_a_file_of_another_size_has_the_origin_s_name(start, origin):
@@ -287,6 +303,26 @@ async def test_a_large_file_written_just_after_a_crash_is_compared(start, rig, o
     rig.crash()
     overwrite(origin)
     assert await fetched_by_a_pass(start(origin), rig, origin) == 1
+
+
+async def test_a_ctime_in_whole_seconds_proves_nothing_until_it_is_past(
+    start, rig, origin, monkeypatch
+):
+    monkeypatch.setattr(LocalOrigin, "changed_ns", 5 * 10**9)
+    monkeypatch.setattr(stamps, "time", SimpleNamespace(time_ns=lambda: 5_900_000_000))
+    export = start(origin)
+    await export.read(0, MIB, False)
+    export.close()
+    rig.restart()
+    overwrite(origin)
+    assert await fetched_by_a_pass(start(origin), rig, origin) == 1
+
+
+async def test_block_status_is_of_the_file_that_has_replaced_the_origin(start, origin):
+    truncate_by_name(origin)
+    export = start(origin)
+    rename_over(origin)
+    assert await export.extents(0, MIB, 9) == [(MIB, DATA)]
 
 
 async def test_a_file_that_only_we_wrote_needs_no_comparison(start, rig, origin, monkeypatch):
@@ -384,14 +420,15 @@ async def test_a_network_file_that_its_server_changes_is_seen_by_the_next_poll(
     assert await fetched_by_a_pass(export, rig, origin) == 256
 
 
+@pytest.mark.parametrize("change", [overwrite, rename_over])
 @pytest.mark.parametrize("ending", ["audit", "stop"])
 async def test_a_change_that_our_writes_hide_is_found_later(
-    afar, start, rig, origin, clock, ending
+    afar, start, rig, origin, clock, ending, change
 ):
     export = start(afar)
     await export.read(0, MIB, False)
     await export.write(OURS, NEW, False)
-    overwrite(origin)
+    change(origin)
     await export.write(OURS, NEW, False)
     if ending == "stop":
         export.close()
@@ -400,7 +437,7 @@ async def test_a_change_that_our_writes_hide_is_found_later(
     else:
         async with running(export, clock) as until:
             await until(lambda: not export.blocks.values([THEIRS // BLOCK]), seconds=5)
-    assert await read_block(export) == NEW
+    assert await read_block(export) == origin.read_bytes()[THEIRS:][:BLOCK]
 
 
 async def test_our_writes_to_a_network_file_are_audited_without_doubt(

@@ -1,7 +1,7 @@
 """Compares cached blocks with the origin, a step at a time."""
 
 from zcachefs.cache.copies import Copies
-from zcachefs.nbd.origin import BLOCK_BYTES, Origin, blocks_of
+from zcachefs.nbd.origin import BLOCK_BYTES, Origin, Read, blocks_of
 
 _STEP_BLOCKS = 256
 
@@ -14,13 +14,13 @@ def next_step(copies: Copies, origin: Origin, start_bytes: int, stop_bytes: int)
     return None
 
 
-def confirmed(origin: Origin, values: dict[int, bytes]) -> set[int]:
-    """Return the blocks whose cached values equal the origin, which is read once."""
+def confirmed(values: dict[int, bytes], read: Read, size_bytes: int) -> set[int]:
+    """Return the blocks whose cached values equal the origin of that size, with one read."""
     if not values:
         return set()
     start = min(values) * BLOCK_BYTES
-    end = min((max(values) + 1) * BLOCK_BYTES, origin.size_bytes)
-    return matching(values, start, origin.read(start, end - start))
+    end = min((max(values) + 1) * BLOCK_BYTES, size_bytes)
+    return matching(values, start, read(start, end - start))
 
 
 def matching(values: dict[int, bytes], offset: int, truth: bytes) -> set[int]:

@@ -97,8 +97,8 @@ class Export:
     def _read(self, offset: int, length: int, is_scan: bool) -> bytes:
         """One read of the origin spans all that is missing."""
         blocks, trust = blocks_of(offset, length), self.blocks.trust
-        self.watch.look()
-        era, is_trusted = trust.era, trust.extends_to(offset, length)
+        is_watched = self.watch.look()
+        era, is_trusted = trust.era, is_watched and trust.extends_to(offset, length)
         cached = {} if trust.is_void else self.blocks.values(blocks)
         held = cached if is_trusted else {}
         missing = [block for block in blocks if block not in held]

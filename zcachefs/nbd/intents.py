@@ -17,6 +17,7 @@ from zcachefs.cache.copies import Copies
 from zcachefs.errors import DeviceError
 from zcachefs.nbd.origin import Origin
 from zcachefs.nbd.ranges import FINEST_SHIFT, Ranges
+from zcachefs.nbd.stamps import is_too_recent
 
 _MOST_NOTED, _MOST_RECENT = 256, 1024
 """The first keeps the note within a barrier's one page."""
@@ -173,7 +174,8 @@ class Intents:
         origin.flush(with_times=True)
         self._identity, changed_ns = origin.identity, origin.changed_ns
         watch.poll()
-        return changed_ns if watch.audited_spells == watch.blind_spells else _UNKNOWN_NS
+        is_telling = watch.audited_spells == watch.blind_spells and not is_too_recent(changed_ns)
+        return changed_ns if is_telling else _UNKNOWN_NS
 
     async def _extend(self) -> None:
         """To every write that is waiting."""

@@ -5,12 +5,12 @@ import fcntl
 import logging
 import os
 import stat
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
 from zcachefs.errors import InUseError, UsageError, start_error
-from zcachefs.nbd.origin import DATA, HOLE, Extent, vouched_identity
+from zcachefs.nbd.origin import DATA, HOLE, Extent, Read, vouched_identity
 from zcachefs.nbd.stamps import (
     DeviceStamps,
     LocalFileStamps,
@@ -95,12 +95,17 @@ class LocalOrigin:
         return os.fstat(self._fd).st_ctime_ns if self._is_file else 0
 
     def read(self, offset: int, length: int) -> bytes:
-        data = os.pread(self._fd, length, offset)
-        while len(data) < length:
-            if not (more := os.pread(self._fd, length - len(data), offset + len(data))):
-                raise OSError(errno.EIO, f"{self.name} has become shorter")
-            data += more
-        return data
+        return self._read(self._fd, offset, length)
+
+    @contextmanager
+    def reading_afresh(self) -> Iterator[Read]:
+        """A network file is opened again, since ours may have been replaced with no sign."""
+        self._forget_pages()
+        if self._is_local_file or not self._is_file:
+            yield self.read
+        else:
+            with open(self.name, "rb", buffering=0) as file:
+                yield partial(self._read, file.fileno())
 
     def write(self, offset: int, data: bytes) -> None:
         done = 0
@@ -121,6 +126,7 @@ class LocalOrigin:
         return not (fast and may_be_slow) and self._allocate(ZERO_RANGE, offset, length)
 
     def extents(self, offset: int, length: int, most: int) -> list[Extent]:
+        self.watch.look()  # Another file may have taken its place.
         found: list[Extent] = []
         end = offset + length
         while self._is_file and offset < end and len(found) < most:
@@ -142,16 +148,25 @@ class LocalOrigin:
             if not (self.read_only and error.errno in (errno.EINVAL, errno.EROFS)):
                 raise
 
-    def forget_pages(self) -> None:
-        if not self._is_local_file:
-            os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
-
     def hurry(self) -> None:
         """Only the kernel can end a wait for it."""
 
     def close(self) -> None:
         self.watch.close()
         os.close(self._fd)
+
+    def _read(self, fd: int, offset: int, length: int) -> bytes:
+        data = os.pread(fd, length, offset)
+        while len(data) < length:
+            if not (more := os.pread(fd, length - len(data), offset + len(data))):
+                raise OSError(errno.EIO, f"{self.name} has become shorter")
+            data += more
+        return data
+
+    def _forget_pages(self) -> None:
+        """Drop the kernel's copy of an origin that can change beneath it."""
+        if not self._is_local_file:
+            os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def _stamps(self) -> Stamps:
         if not self._is_file:
@@ -162,7 +177,7 @@ class LocalOrigin:
         """Make reads give what the path now holds."""
         if self._is_file:
             self._reopen()
-        self.forget_pages()
+        self._forget_pages()
 
     def _reopen(self) -> None:
         """If another file has replaced ours, open that under the same descriptor.

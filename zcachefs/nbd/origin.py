@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from hashlib import sha256
 from typing import Protocol
 
@@ -11,6 +12,8 @@ BLOCK_BYTES = 4096
 Extent = tuple[int, int]
 """A length and a state, as `base:allocation` has them."""
 DATA, HOLE = 0, 3
+Read = Callable[[int, int], bytes]
+"""It takes an offset and a length."""
 
 
 def blocks_of(offset: int, length: int) -> range:
@@ -52,13 +55,18 @@ class Watch:
         """Check for a change without waiting. If this is False, `look` must come before a hit."""
         return True
 
-    def look(self) -> None:
-        """Check for a change, which may wait. Raise `OSError` if the origin cannot be used."""
+    def look(self) -> bool:
+        """Check for a change, which may wait. If this is False, the read must go to the origin.
+
+        It raises `OSError` if the origin cannot be used.
+        """
+        return True
 
     def poll(self) -> None:
         """Also make the checks that are too slow for every read. Call it every second."""
 
-    def note_change(self) -> None:
+    def note_difference(self) -> None:
+        """A block was found to differ, though no change was seen."""
         self.on_change()
 
 
@@ -105,8 +113,8 @@ class Origin(Protocol):
 
     def flush(self, *, with_times: bool = False) -> None: ...
 
-    def forget_pages(self) -> None:
-        """Make reads go to the disk itself, where the kernel's copy of it may be out of date."""
+    def reading_afresh(self) -> AbstractContextManager[Read]:
+        """Give a function like `read` that gets past what the kernel remembers of the origin."""
 
     def hurry(self) -> None:
         """The service is stopping, so nothing is to wait long for it."""

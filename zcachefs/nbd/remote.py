@@ -4,10 +4,20 @@ import errno
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from zcachefs.errors import UsageError, start_error
-from zcachefs.nbd.origin import BLOCK_BYTES, DATA, HOLE, Extent, LostWrites, Watch, vouched_identity
+from zcachefs.nbd.origin import (
+    BLOCK_BYTES,
+    DATA,
+    HOLE,
+    Extent,
+    LostWrites,
+    Read,
+    Watch,
+    vouched_identity,
+)
 from zcachefs.nbd.unflushed import Unflushed
 from zcachefs.nbd.upstream import Upstream
 from zcachefs.syscalls.libnbd import FAST_ZERO, NO_HOLE, Handle
@@ -116,8 +126,8 @@ class RemoteOrigin:
         if failure:
             raise failure
 
-    def forget_pages(self) -> None:
-        """The kernel keeps none."""
+    def reading_afresh(self) -> AbstractContextManager[Read]:
+        return nullcontext(self.read)
 
     def hurry(self) -> None:
         self._upstream.hurry()

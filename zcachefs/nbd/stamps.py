@@ -27,9 +27,6 @@ class Stamps(Protocol):
     def take(self, *, is_idle: bool) -> Stamp:
         """Return the present stamp. If we are idle, no write of ours waits for a flush."""
 
-    def is_too_recent(self) -> bool:
-        """Return whether a write at this moment could leave the stamp as it is."""
-
 
 class LocalFileStamps:
     """The ctime of a file that only this kernel can write. Unlike mtime, it cannot be set back."""
@@ -44,10 +41,6 @@ class LocalFileStamps:
         status = _status_at(self._path, self._fd)
         return (status.st_dev, status.st_ino, status.st_size), status.st_ctime_ns
 
-    def is_too_recent(self) -> bool:
-        """Even its coarsest clock has ticked in the time that a start takes."""
-        return False
-
 
 class NetworkFileStamps:
     """The times of a file on a network or FUSE file system, fetched anew from its server."""
@@ -61,11 +54,6 @@ class NetworkFileStamps:
     def take(self, *, is_idle: bool) -> Stamp:
         size_bytes, modified_ns, changed_ns = statx(self._fd, (), AFRESH)[5:8]
         return (_status_at(self._path, self._fd).st_ino, size_bytes), (modified_ns, changed_ns)
-
-    def is_too_recent(self) -> bool:
-        """Some servers, such as SFTP's, count in whole seconds."""
-        changed_ns = os.fstat(self._fd).st_ctime_ns
-        return not changed_ns % _SECOND_NS and abs(time.time_ns() - changed_ns) < 2 * _SECOND_NS
 
 
 class DeviceStamps:
@@ -84,13 +72,18 @@ class DeviceStamps:
         sectors = [counts[at : at + 1] for at in (_SECTORS_WRITTEN, _SECTORS_DISCARDED)]
         return (self._read("diskseq"), self._read("size")), sectors
 
-    def is_too_recent(self) -> bool:
-        return False
-
     def _read(self, name: str) -> bytes:
-        with suppress(FileNotFoundError):
+        with suppress(OSError):  # Partitions and older kernels lack some.
             return (self._folder / name).read_bytes()
         return b""
+
+
+def is_too_recent(changed_ns: int) -> bool:
+    """Return whether a write at this moment could leave that ctime as it is.
+
+    SFTP and some file systems count in whole seconds. A finer clock ticks during any start or stop.
+    """
+    return not changed_ns % _SECOND_NS and abs(time.time_ns() - changed_ns) < 2 * _SECOND_NS
 
 
 def sysfs_folder(device: int) -> Path:

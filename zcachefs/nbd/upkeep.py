@@ -109,7 +109,8 @@ class Upkeep:
     async def _poll(self) -> None:
         while True:
             await trio.sleep(1)
-            await trio.to_thread.run_sync(self._origin.watch.poll)
+            # A network file system that hangs must not hold up a stop.
+            await trio.to_thread.run_sync(self._origin.watch.poll, abandon_on_cancel=True)
             await self.intents.save_change()
 
     async def _settle(self) -> None:
@@ -154,7 +155,7 @@ class Upkeep:
         candidates = self._copies.numbers_in(blocks.start, blocks.stop, len(blocks))
         values, right = self._blocks.values(candidates), set[int]()
         with suppress(OSError):
-            right = confirmed(self._origin, values)
+            right = confirmed(values, self._origin.read, self._origin.size_bytes)
         for block in candidates:
             if block not in right:
                 self._blocks.drop(block * BLOCK_BYTES, BLOCK_BYTES)

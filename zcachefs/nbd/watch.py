@@ -14,13 +14,14 @@ time of our own writes is a *blind spell*, after which `audit` compares the cach
 """
 
 import errno
+import os
 import threading
 from collections.abc import Callable
 from time import monotonic
 
 from zcachefs.concurrency import blocking
 from zcachefs.nbd.origin import Watch
-from zcachefs.nbd.stamps import Stamps
+from zcachefs.nbd.stamps import Stamps, is_too_recent
 from zcachefs.syscalls.notifications import (
     CLOSED_BY_READER,
     CLOSED_BY_WRITER,
@@ -37,6 +38,9 @@ _QUIET_SECONDS = 1.0
 one does not change again for the writes that follow at once."""
 _SEARCHES_AN_OPEN = 2
 """An open is reported before /proc shows it, so one search may come too early."""
+_SEARCH_SHARE, _SEARCH_BURST_SECONDS = 0.1, 1.0
+"""Reads wait for searches for this share of the time, after a burst. Beyond that, as beside a
+program that opens the origin again and again, they go to the origin instead."""
 
 
 class LocalWatch(Watch):
@@ -67,45 +71,39 @@ class LocalWatch(Watch):
         """These count our own writes. The last says how many the latest stamp surely shows."""
         self._stamp = stamps.take(is_idle=True)
         self._events = Notifications(fd)
-        self._unknown_opens = 0
-        """So many opens have been neither closed nor searched for."""
+        self._opens = self._opens_searched = 0
+        """These count the opens by others, and those that a search has followed. Even one that
+        seems closed again needs it, since its event may stand for two."""
+        self._held_open = 0
+        """About so many have opened it and not closed it. /proc may hide them."""
         self._writer: int | None = None
-        self._is_open_elsewhere = False
-        """The last open was not followed by a close, and /proc may hide who made it."""
+        self._searches_paid_at = 0.0
         self._searches_due = 1
         self._renewals_due = self._renewals_done = 0
         self._quiet_at = 0.0
-        self.blind_spells = int(not is_vouched and stamps.is_too_recent())
+        self.blind_spells = int(not is_vouched and is_too_recent(os.fstat(fd).st_ctime_ns))
 
     @property
     def is_disturbed(self) -> bool:
         return self._writer is not None or self._needs_renewal or monotonic() < self._quiet_at
 
     def glance(self) -> bool:
-        if not self._quick_lock.acquire(False):
-            return False
-        try:
-            self._take_in_quick_signs()
-        except OSError:
-            return False
-        finally:
-            self._quick_lock.release()
-        return not (self._unknown_opens or self._needs_renewal)
+        return self._try_to_catch_up() and self._opens == self._opens_searched
 
-    def look(self) -> None:
-        with self._quick_lock:
-            self._take_in_quick_signs()
-        if self._needs_renewal:
-            self._renew_descriptor()
-        if self._unknown_opens:
+    def look(self) -> bool:
+        self._catch_up()
+        opens = self._opens
+        if self._opens_searched < opens:
             with self._search_lock:
-                if self._unknown_opens:
+                owed_seconds = (self._searches_paid_at - monotonic()) * _SEARCH_SHARE
+                if self._opens_searched < opens and owed_seconds < _SEARCH_BURST_SECONDS:
                     self._search()
+        return self._opens_searched >= opens
 
     def poll(self) -> None:
         self._take_in_slow_stamp()
         try:
-            self.look()
+            self._catch_up()
             with self._search_lock:
                 if self._searches_due or self._writer or not self._events.reports_opens:
                     self._searches_due = max(self._searches_due - 1, 0)
@@ -113,9 +111,9 @@ class LocalWatch(Watch):
         except OSError as error:
             self._warnings.warn("error", f"cannot watch origin {self._name}: {error}")
 
-    def note_change(self) -> None:
-        self._quiet_at = monotonic() + _QUIET_SECONDS
-        super().note_change()
+    def note_difference(self) -> None:
+        self._renewals_due += 1
+        self._note_change()
 
     def begin_write(self) -> None:
         """Count a write of ours, after taking in any change that it would hide or be lost to."""
@@ -124,9 +122,9 @@ class LocalWatch(Watch):
             blocking.about_to_block()
             self._take_in_slow_stamp()
         may_be_replaced = self._needs_renewal or self._events.has_more_than_writes()
-        if (starts_blind_spell or may_be_replaced) and not self.glance():
+        if (starts_blind_spell or may_be_replaced) and not self._try_to_catch_up():
             blocking.about_to_block()
-            self.look()
+            self._catch_up()
         with self._count_lock:
             self._begun += 1
 
@@ -153,18 +151,37 @@ class LocalWatch(Watch):
         """Whether another's write would show even while we write too."""
         events = self._events
         is_told = self._stamps.is_instant and events.reports_opens and events.reports_writes
-        return self._is_vouched or (is_told and not self._is_open_elsewhere)
+        return self._is_vouched or (is_told and not self._held_open)
+
+    def _try_to_catch_up(self) -> bool:
+        """Do as `_catch_up`, or return False if that would wait or fail."""
+        if not self._quick_lock.acquire(False):
+            return False
+        try:
+            self._take_in_quick_signs()
+        except OSError:
+            return False
+        finally:
+            self._quick_lock.release()
+        return not self._needs_renewal
+
+    def _catch_up(self) -> None:
+        """Take in the signs that cost no wait, and renew the descriptor if it is out of date."""
+        with self._quick_lock:
+            self._take_in_quick_signs()
+        if self._needs_renewal:
+            self._renew_descriptor()
 
     def _take_in_quick_signs(self) -> None:
         for mask in self._events.take():
             if mask & (MODIFIED | CLOSED_BY_WRITER | OVERFLOWED):
-                self.note_change()
+                self._note_change()
             if mask & (OPENED | OVERFLOWED):
-                self._unknown_opens += 1
-                self._searches_due, self._is_open_elsewhere = _SEARCHES_AN_OPEN, True
+                self._opens += 1
+                self._held_open += 1
+                self._searches_due = _SEARCHES_AN_OPEN
             elif mask & (CLOSED_BY_READER | CLOSED_BY_WRITER):
-                self._unknown_opens = max(self._unknown_opens - 1, 0)
-                self._is_open_elsewhere = False
+                self._held_open = max(self._held_open - 1, 0)
         if self._stamps.is_instant:
             self._take_in_stamp(self._ended)
 
@@ -176,8 +193,7 @@ class LocalWatch(Watch):
                 self._take_in_stamp(self._flushed)
             except OSError as error:  # If its server is only away, a later stamp shows the change.
                 if error.errno == errno.ESTALE:
-                    self._renewals_due += 1
-                    self.note_change()
+                    self.note_difference()
 
     def _take_in_stamp(self, shown_writes: int) -> None:
         """Compare the stamp with the last. It will show at least so many of our own writes."""
@@ -189,7 +205,7 @@ class LocalWatch(Watch):
             is_reshaped, self._stamp = stamp[0] != self._stamp[0], stamp
             if is_reshaped or not we_wrote:
                 self._renewals_due += is_reshaped or not self._stamps.is_instant
-                self.note_change()
+                self._note_change()
 
     def _renew_descriptor(self) -> None:
         with self._slow_lock:
@@ -197,17 +213,22 @@ class LocalWatch(Watch):
                 self._renew()
                 self._events.follow()
                 self._searches_due = _SEARCHES_AN_OPEN
-                self.note_change()
+                self._note_change()
                 self._renewals_done = due
 
     def _search(self) -> None:
         """Find out whether any who have it open could write it."""
-        opens, earlier = self._unknown_opens, self._writer
+        opens, earlier, started = self._opens, self._writer, monotonic()
         self._writer = writer = find_writer(self._fd, earlier)
         if writer != earlier:
-            self.note_change()
+            self._note_change()
             if writer:
                 message = f"process {writer} has origin {self._name} open for writing"
                 self._warnings.warn("writer", f"{message}; reads pass through until it closes it")
-        with self._quick_lock:
-            self._unknown_opens = max(self._unknown_opens - opens, 0)
+        self._opens_searched = opens
+        cost_seconds = (monotonic() - started) / _SEARCH_SHARE
+        self._searches_paid_at = max(self._searches_paid_at, started) + cost_seconds
+
+    def _note_change(self) -> None:
+        self._quiet_at = monotonic() + _QUIET_SECONDS
+        self.on_change()
