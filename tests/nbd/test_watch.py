@@ -187,6 +187,16 @@ async def test_a_change_between_two_of_our_writes_is_seen_at_once(
     assert origin.read_bytes()[OURS:] == b"2" * BLOCK
 
 
+async def test_a_glance_sees_a_change_that_only_the_ctime_shows(without_fanotify, start, origin):
+    export = start(origin)
+    await export.read(0, MIB, False)
+    assert export.watch.glance()
+    assert export.blocks.trust.is_whole
+    truncate_by_name(origin)
+    export.watch.glance()
+    assert not export.blocks.trust.is_whole
+
+
 async def test_only_the_changed_block_is_lost_and_none_is_written_again(start, rig, origin, clock):
     export = start(origin)
     await export.read(0, MIB, False)
@@ -248,6 +258,7 @@ async def test_nothing_cached_is_served_while_another_could_store_to_it(
         async with running(export, clock) as until:
             later = trio.current_time() + 3
             await until(lambda: trio.current_time() > later)
+        assert await fetched_by_a_pass(export, rig, origin) == 256
         store(b"b")
         assert await read_block(export) == b"b" * BLOCK
         store(b"c")

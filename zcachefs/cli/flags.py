@@ -48,9 +48,7 @@ SERVERS = [
 EXPORT = [
     Flag("write-around", None, "writes go to the origin only"),
     Flag("sequential-cutoff", "SIZE", "how much of a scan a full cache keeps (0 or never: all)"),
-    Flag(
-        "origin-id", "TEXT", "vouch that nothing else writes the origin while this stays the same"
-    ),
+    Flag("origin-id", "TEXT", "vouch that nothing else wrote the origin while this was the same"),
 ]
 ORIGIN = [
     Flag("origin", "PATH", "the slow directory to mount; with --nbd, a disk, image or nbd:// URI"),

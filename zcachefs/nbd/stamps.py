@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from zcachefs.syscalls.files import AFRESH, statx
+from zcachefs.syscalls.probes import has_ctime
 from zcachefs.syscalls.writeback import start_writeback
 
 Stamp = tuple[object, object]
@@ -27,6 +28,9 @@ class Stamps(Protocol):
     def take(self, *, is_idle: bool) -> Stamp:
         """Return the present stamp. If we are idle, no write of ours waits for a flush."""
 
+    def is_due(self) -> bool:
+        """Return whether a stamp is to be taken before the next read. This costs far less."""
+
 
 class LocalFileStamps:
     """The ctime of a file that only this kernel can write. Unlike mtime, it cannot be set back."""
@@ -36,10 +40,15 @@ class LocalFileStamps:
     def __init__(self, fd: int, path: str) -> None:
         self._fd = fd
         self._path = os.fsencode(path)
+        self._inode = self._changed_ns = 0
 
     def take(self, *, is_idle: bool) -> Stamp:
         status = _status_at(self._path, self._fd)
+        self._inode, self._changed_ns = status.st_ino, status.st_ctime_ns
         return (status.st_dev, status.st_ino, status.st_size), status.st_ctime_ns
+
+    def is_due(self) -> bool:
+        return not has_ctime(self._path, self._inode, self._changed_ns)
 
 
 class NetworkFileStamps:
@@ -54,6 +63,9 @@ class NetworkFileStamps:
     def take(self, *, is_idle: bool) -> Stamp:
         size_bytes, modified_ns, changed_ns = statx(self._fd, (), AFRESH)[5:8]
         return (_status_at(self._path, self._fd).st_ino, size_bytes), (modified_ns, changed_ns)
+
+    def is_due(self) -> bool:
+        return False
 
 
 class DeviceStamps:
@@ -71,6 +83,9 @@ class DeviceStamps:
         counts = self._read("stat").split()
         sectors = [counts[at : at + 1] for at in (_SECTORS_WRITTEN, _SECTORS_DISCARDED)]
         return (self._read("diskseq"), self._read("size")), sectors
+
+    def is_due(self) -> bool:
+        return False
 
     def _read(self, name: str) -> bytes:
         with suppress(OSError):  # Partitions and older kernels lack some.

@@ -88,7 +88,11 @@ class LocalWatch(Watch):
         return self._writer is not None or self._needs_renewal or monotonic() < self._quiet_at
 
     def glance(self) -> bool:
-        return self._try_to_catch_up() and self._opens == self._opens_searched
+        # The lock is asked last, since its holder may have taken a sign and not yet acted on it.
+        has_news = self._events.has_any() or self._stamps.is_due() or self._quick_lock.locked()
+        if has_news and not self._try_to_catch_up():
+            return False
+        return self._opens == self._opens_searched and self._renewals_due == self._renewals_done
 
     def look(self) -> bool:
         self._catch_up()
@@ -121,7 +125,9 @@ class LocalWatch(Watch):
         if starts_blind_spell and not self._stamps.is_instant:
             blocking.about_to_block()
             self._take_in_slow_stamp()
-        may_be_replaced = self._needs_renewal or self._events.has_more_than_writes()
+        may_be_replaced = (
+            self._events.has_more_than_writes() or self._quick_lock.locked() or self._needs_renewal
+        )
         if (starts_blind_spell or may_be_replaced) and not self._try_to_catch_up():
             blocking.about_to_block()
             self._catch_up()

@@ -7,6 +7,8 @@ import struct
 from collections.abc import Iterator
 from contextlib import suppress
 
+from zcachefs.syscalls.probes import is_readable
+
 MODIFIED, CLOSED_BY_WRITER, CLOSED_BY_READER, OPENED, OVERFLOWED = 0x2, 0x8, 0x10, 0x20, 0x4000
 """The kinds of event, which have the same bits in both interfaces."""
 _IN_ATTRIB, _IN_MOVE_SELF = 0x4, 0x800
@@ -34,14 +36,12 @@ class Notifications:
     def __init__(self, fd: int) -> None:
         """Subscribe to whichever of the two the kernel allows."""
         self._fd = fd
-        self._epoll, self._inotify_epoll = select.epoll(), select.epoll()
+        self._epoll = select.epoll()
         self._inotify: int = _libc.inotify_init1(os.O_CLOEXEC | os.O_NONBLOCK)
         self._fanotify: int = _libc.fanotify_init(_FAN_CLOEXEC | _FAN_NONBLOCK | _FAN_REPORT_FID, 0)
-        if self._inotify >= 0:
-            self._epoll.register(self._inotify, select.EPOLLIN)
-            self._inotify_epoll.register(self._inotify, select.EPOLLIN)
-        if self._fanotify >= 0:
-            self._epoll.register(self._fanotify, select.EPOLLIN)
+        for queue in (self._inotify, self._fanotify):
+            if queue >= 0:
+                self._epoll.register(queue, select.EPOLLIN)
         self._watch = -1
         self.reports_opens = self.reports_writes = False
         self.follow()
@@ -59,9 +59,13 @@ class Notifications:
             mark(self._fanotify, _FAN_MARK_FLUSH, ctypes.c_uint64(0), self._fd, None)
             self.reports_writes = not mark(self._fanotify, _FAN_MARK_ADD, mask, self._fd, None)
 
+    def has_any(self) -> bool:
+        """Return whether any event waits. Any thread may ask."""
+        return is_readable(self._epoll.fileno())
+
     def has_more_than_writes(self) -> bool:
         """Return whether any event waits other than a write. Any thread may ask."""
-        return bool(self._inotify_epoll.poll(0, 1))
+        return is_readable(self._inotify)
 
     def take(self) -> list[int]:
         """Return the masks of the events since the last call, without this process's writes.
@@ -79,7 +83,6 @@ class Notifications:
 
     def close(self) -> None:
         self._epoll.close()
-        self._inotify_epoll.close()
         for fd in (self._inotify, self._fanotify):
             if fd >= 0:
                 os.close(fd)
