@@ -20,7 +20,7 @@ def test_a_superblock_s_option_of_the_wrong_kind_is_refused(make_rig):
     rig = make_rig(Variant("hierarchical", {}))
     rig.cache.close()
     rig.superblock = replace(rig.superblock, options={"cold_pages": "x"})
-    with pytest.raises(FormatError, match="options"):
+    with pytest.raises(FormatError, match="no checksum has failed"):
         rig.open()
 
 
@@ -69,21 +69,22 @@ def test_a_log_index_that_is_out_of_order_is_damage():
 
 
 @pytest.mark.parametrize("facts", [b'"epoch":"x"', b'"era":-1', b'"unknown":1', b"\xff"])
-def test_a_directory_s_note_that_makes_no_sense_starts_it_cold(make_rig, facts):
+def test_a_directory_s_note_that_makes_no_sense_is_refused(make_rig, facts):
     cache = make_rig().cache
     Copies(cache).keep(b"name", b"value")
     copies = Copies(cache)
     cache.write_note(b"nbd origin", b'{"identity":"origin",%b}' % facts)
-    Ledger(copies, "origin", "path", 0, discard=False)
-    assert cache.get(copies.folder, b"name") is None
+    with pytest.raises(FormatError, match="no checksum has failed"):
+        Ledger(copies, "origin", "path", 0, discard=False)
+    assert cache.get(copies.folder, b"name").value == b"value"
 
 
 @pytest.mark.parametrize("facts", [{"shift": 2**40}, {"dirty": 1}, {"dirty": [-1]}])
-def test_and_so_does_a_disk_s(make_rig, tmp_path, caplog, facts):
+def test_a_disk_s_note_that_makes_no_sense_is_refused(make_rig, tmp_path, facts):
     (tmp_path / "disk").write_bytes(bytes(4096))
     cache, disk = make_rig().cache, LocalOrigin(str(tmp_path / "disk"), "", read_only=True)
     sound = {"changed_ns": disk.changed_ns, "lease_ns": 0, "dirty": [0]}
     Copies(cache).remember(disk.identity, **sound | facts)
-    Export(cache, disk)
+    with pytest.raises(FormatError, match="no checksum has failed"):
+        Export(cache, disk)
     disk.close()
-    assert "starts cold" in caplog.text

@@ -18,7 +18,7 @@ from zcachefs.policies.protocol import Policy
 from zcachefs.policies.registry import DEFAULT_POLICY, find_policy
 from zcachefs.text.units import format_size
 from zcachefs.zstorage import attach
-from zcachefs.zstorage.checkpoint import WRONG_SHAPE
+from zcachefs.zstorage.checkpoint import recovering
 from zcachefs.zstorage.device import Condition, Device, Geometry
 from zcachefs.zstorage.geometry import choose_geometry
 from zcachefs.zstorage.superblock import OptionValue, Superblock
@@ -104,15 +104,8 @@ def inspect_cache(path: str) -> Namespace:
 def engine_for(device: Device, superblock: Superblock, run: RunOptions) -> Engine:
     """An empty one, for a cache that exists."""
     policy = policy_of(device.path, superblock)
-    try:
+    with recovering(device.path):
         return Engine(device, superblock, policy, run)
-    except UsageError:
-        raise
-    except WRONG_SHAPE as error:
-        raise FormatError(
-            f"the superblock of {device.path} has options that policy {policy.name} cannot use "
-            f"({error!r}); format it again with --force"
-        ) from error
 
 
 def policy_of(path: str, superblock: Superblock) -> Policy:

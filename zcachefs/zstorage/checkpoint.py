@@ -1,27 +1,16 @@
 """A checkpoint's contents: sections, each a stream of blobs that mean something to one layer."""
 
 import json
+import os
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from struct import error as struct_error
 from typing import Any
 
-from zcachefs.errors import DamageError
+from zcachefs.errors import DamageError, Error, FormatError
 
 Section = Iterable[bytes]
-
-WRONG_SHAPE = (
-    ArithmeticError,
-    AttributeError,
-    LookupError,
-    RecursionError,
-    StopIteration,
-    TypeError,
-    ValueError,
-    struct_error,
-)
-"""What stored bytes may raise that have passed their checksum, but are not what was expected."""
 
 _END_OF_SECTION = 0xFFFFFFFF
 
@@ -78,9 +67,20 @@ def to_json(state: Any) -> bytes:
 
 
 @contextmanager
-def decoding(what: str) -> Iterator[None]:
-    """Turns `WRONG_SHAPE` into `DamageError`."""
+def recovering(path: str) -> Iterator[None]:
+    """Turn an unexpected failure into a refusal to open the cache.
+
+    What recovery decodes has passed its checksum, so such a failure may well be a fault of ours.
+    Unlike a `DamageError`, it is no reason to give the contents up.
+    """
     try:
         yield
-    except WRONG_SHAPE as error:
-        raise DamageError(f"{what} does not decode: {error!r}") from error
+    except Error:
+        raise
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        raise FormatError(
+            f"cannot recover {path}, though no checksum has failed: {error!r} in "
+            f"{os.path.basename(frame.filename)}, line {frame.lineno}. Nothing was changed; please "
+            "report this, or empty the cache with `zcachefs format --force`"
+        ) from error

@@ -13,6 +13,7 @@ from tests.fuzz.scenes import SMALL
 from tests.fuzz.targets import chosen
 from tests.rig import Rig
 from zcachefs.cache.copies import Copies
+from zcachefs.errors import FormatError
 from zcachefs.fuse.origin.operations import OriginOperations
 from zcachefs.fuse.origin.settings import Settings
 from zcachefs.fuse.origin.tree import Tree
@@ -57,12 +58,13 @@ class Origin:
         parts[at] = new + parts[at][_HEAD_BYTES:]
         cache.clear(self._folder)
         cache.write_note(_NOTE, parts[min(at, 1)])
-        if at == 0:
-            self._export()
-            return
-        for record, value in zip(self._records, parts[2:], strict=True):
-            cache.set(self._folder, record.name, value, 0, record.meta)
-        self._mount(is_sound=parts == self._parts)
+        with suppress(*[FormatError] if parts[:2] != self._parts[:2] else ()):
+            if at == 0:
+                self._export()
+                return
+            for record, value in zip(self._records, parts[2:], strict=True):
+                cache.set(self._folder, record.name, value, 0, record.meta)
+            self._mount(is_sound=parts == self._parts)
 
     def _export(self):
         with closing(LocalOrigin(self._disk, "", read_only=True)) as origin:
