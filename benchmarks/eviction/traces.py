@@ -58,7 +58,7 @@ def through_mount() -> None:
         run, hits = _run(case), []
         with mounted(run.size, f"--ram={run.ram}") as client:
             for batch in workload_of(run).batches():
-                for _, _, key, size_bytes, _ in batch:
+                for _, _, key, size_bytes, *_ in batch:
                     hits.append(client.ask_for(key.hex(), max(size_bytes - len(key), 0)))
             wear = client.stats()["write_amplification"]
         replayed = play(run)

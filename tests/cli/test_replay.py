@@ -28,6 +28,13 @@ def test_a_trace_from_a_pipe_gives_exact_counts():
     assert "takes them all" in refusal("replay", "-", "--warmup=9", input=trace)
 
 
+def test_a_refused_column_can_be_explained_with_an_option():
+    trace = "key,pool\na,1\na,2\na,1\n"
+    assert "--column pool=ROLE" in refusal("replay", "-", input=trace)
+    [run] = replayed("-", "--size=16M", "--column=pool=volume", input=trace)
+    assert (run["hits"], run["misses"]) == (1, 2)
+
+
 def test_every_policy_replays_the_same_way_twice(tmp_path):
     policies = ",".join(built_in_names())
     flags = ["zipf:size=100-2K,requests=25k,alpha=0.6,sets=0.2,deletes=0.02", "--ram=2M"]

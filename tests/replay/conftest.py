@@ -1,6 +1,9 @@
+import itertools
 from pathlib import Path
 
 import pytest
+
+from zcachefs.replay.workloads import open_workload
 
 
 @pytest.fixture
@@ -9,3 +12,23 @@ def traces():
     if not folder.is_dir():
         pytest.skip(f"the real traces are outside data, and {folder} is absent")
     return folder
+
+
+@pytest.fixture
+def opened(tmp_path):
+    """Save a trace, and open it as a workload."""
+
+    def opened(content, **options):
+        path = tmp_path / "trace"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return open_workload(path, **options)
+
+    return opened
+
+
+@pytest.fixture
+def read(opened):
+    """Save a trace, and give its requests."""
+    return lambda content, **options: list(
+        itertools.chain.from_iterable(opened(content, **options).batches())
+    )

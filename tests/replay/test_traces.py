@@ -22,16 +22,6 @@ def requests_of(workload):
     return list(itertools.chain.from_iterable(workload.batches()))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return requests_of(open_workload(path, **options))
-
-    return read
-
-
 SAVED = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),

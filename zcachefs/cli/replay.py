@@ -1,8 +1,9 @@
 """Run a trace through the real engine on a temporary image, as a look-aside client would.
 
-TRACE is a file (plain, gzip, zstd or xz) or - for standard input: oracleGeneral, Twitter's or
-Meta's CSV, ARC's block ranges, 'time id size' with spaces, any CSV with a key column, or one key
-a line. Or it is generated:
+TRACE is a file (plain, gzip, bzip2, zstd or xz) or - for standard input: a web server's access
+log; a trace of MSR Cambridge, CloudPhysics, Alibaba, Meta, Twitter, Wikimedia or ARC;
+oracleGeneral; 'time id size' with spaces; any CSV with a key column, or with offsets and lengths;
+or one key a line. Ranges are replayed as blocks. Or it is generated:
   zipf:keys=1M,alpha=1,size=250+-200,sets=0,deletes=0,requests=1M
   unique:size=250+-200,sets=0,rereads=0,window=100k,requests=1M
   CONFIG.json:keys=,requests=,shrink=1       a CacheBench configuration
@@ -26,7 +27,7 @@ from zcachefs.replay import plot
 from zcachefs.replay.driver import replay
 from zcachefs.replay.figures import Figures
 from zcachefs.replay.generated import parse_count
-from zcachefs.replay.workloads import open_workload
+from zcachefs.replay.workloads import ROLES, open_workload, parse_renames
 from zcachefs.text.escaping import printable
 from zcachefs.text.units import format_count, format_size, parse_size
 
@@ -39,12 +40,23 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--limit", metavar="N", help="stop after so many requests, warm-up included"
     )
-    parser.add_argument("--object-size", metavar="SIZE", help="of every object")
+    parser.add_argument("--object-size", metavar="SIZE", help="of every object or block")
+    add_column_option(parser)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="for all random choices")
     parser.add_argument("--json", action="store_true", help="print a list, an object a run")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw a .png, .svg or .pdf")
     flags.add(parser, "format options", flags.FORMAT)
     flags.add(parser, "running", flags.RUN)
+
+
+def add_column_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=ROLE",
+        help=f"what a column of the trace holds; the roles are {ROLES}",
+    )
 
 
 def run(arguments: Namespace) -> None:
@@ -64,6 +76,7 @@ def run(arguments: Namespace) -> None:
         cache_bytes=max(wanted.size or 0 for wanted in caches),
         seed=seed,
         repeatable=len(caches) > 1,
+        renames=parse_renames(arguments.column),
     )
     runs = []
     for wanted in caches:
@@ -75,6 +88,8 @@ def run(arguments: Namespace) -> None:
         requests = format_count(runs[0].requests, "request")
         print(printable(f"{workload.name}: {workload.description}; {requests}"))
         _show(runs)
+    if workload.left_out:
+        print(f"zcachefs: {workload.describe_left_out()}", file=sys.stderr)
     if skipped := max(each.too_large for each in runs):
         objects = format_count(skipped, "object was", "objects were")
         print(f"zcachefs: {objects} too large to store", file=sys.stderr)

@@ -6,8 +6,12 @@ them against a temporary cache and returns the figures. Memory does not grow wit
 | modules | job |
 | --- | --- |
 | `workloads`, `requests` | what was asked for, as requests |
-| `traces`, `source`, `lines`, `layout`, `rows`, `cells` | reading trace files |
+| `traces`, `source`, `lines` | opening a trace file, and telling its format |
+| `layout`, `columns`, `names`, `published` | what the columns of a table mean |
+| `rows`, `cells`, `access_logs`, `records` | reading tables, web servers' logs and binary traces |
+| `operations`, `ranges` | what a row's operation and its byte range mean to a cache |
 | `generated`, `cachebench`, `sampler`, `mixing` | drawing requests at random |
 | `driver`, `player`, `values` | playing them, and checking every hit |
-| `meter`, `figures`, `plot`, `planning` | what was measured, and what follows from it |
+| `meter`, `figures`, `plot` | what was measured |
+| `survey`, `trial`, `planning` | a small replay that stands for a large cache, and what it costs |
 """

@@ -5,19 +5,13 @@ Each function raises ValueError with a reason; the caller adds the line number.
 
 import csv
 import re
+import shlex
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
 
-from zcachefs.replay.requests import DELETE, GET, SET
 from zcachefs.text.units import parse_duration, parse_size
 
-_OPERATIONS = {
-    GET: "get gets gat gats getlease mget read r lookup fetch",
-    SET: "set setlease setex add replace cas append prepend incr decr put write w insert update",
-    DELETE: "delete del d remove unlink",
-}
-_BY_NAME = {name: operation for operation, names in _OPERATIONS.items() for name in names.split()}
 _DAYS = ("%Y/%m/%d", "%Y-%m-%d", "%d.%m.%Y", "%d/%b/%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y")
 _DAYS_WITH_COMMAS = ("%b %d, %Y", "%B %d, %Y", "%a, %d %b %Y")
 _HOURS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M %p")
@@ -36,6 +30,13 @@ _DATE_FORMATS = [
 def show(cell: bytes) -> str:
     """A cell, quoted and safe to print."""
     return repr(cell[:60].decode(errors="replace") + "..." * (len(cell) > 60))
+
+
+def doubt_about_column(name: bytes, doubt: str, *new_names: str) -> str:
+    """Say why a column is refused, and by which options it would be read."""
+    options = (shlex.quote(f"{_text(name[:60])}={new_name}") for new_name in new_names)
+    text = f"column {show(name)} {doubt}; give --column {' or --column '.join(options)}"
+    return text + " (--help lists the roles)" * ("ROLE" in new_names)
 
 
 def _text(cell: bytes) -> str:
@@ -63,18 +64,6 @@ def split(line: bytes, delimiter: bytes) -> list[bytes]:
     return [cell.strip() for cell in cells]
 
 
-def find_operation(cell: bytes) -> int | None:
-    return _BY_NAME.get(re.sub(r"[-_ ]", "", _text(cell).lower()))
-
-
-@lru_cache(maxsize=256)
-def operation(cell: bytes) -> int:
-    found = find_operation(cell)
-    if found is None:
-        raise ValueError(f"operation {show(cell)} is unknown; use get, set or delete")
-    return found
-
-
 def whole_number(cell: bytes, what: str) -> int:
     text = _text(cell)
     if re.fullmatch(r"\d{1,3}[.,]\d{3}", text):
@@ -96,8 +85,13 @@ def size(cell: bytes, what: str) -> int:
     return whole_number(cell, what)
 
 
+def optional_size(cell: bytes, what: str) -> int:
+    """Read a size or a place in bytes, and give -1 where the trace does not know it."""
+    return -1 if re.fullmatch(rb"-?|-1([.,]0*)?", cell) else size(cell, what)
+
+
 def ttl(cell: bytes, what: str) -> float:
-    if cell in (b"", b"-1"):  # Redis reports "never" as -1
+    if cell in (b"", b"-", b"-1"):  # Redis reports "never" as -1
         return 0
     if re.fullmatch(rb"[1-9]\d{0,2}[.,]\d{3}", cell):
         return whole_number(cell, what)

@@ -10,7 +10,7 @@ from zcachefs.cache.opening import format_cache
 from zcachefs.cache.settings import FormatOptions, RunOptions
 from zcachefs.replay.figures import Figures
 from zcachefs.replay.meter import Meter
-from zcachefs.replay.player import Player, TraceClock
+from zcachefs.replay.player import BlockPlayer, Player, TraceClock
 from zcachefs.replay.requests import BATCH_REQUESTS, Request, TraceError, Workload
 
 Progress = Callable[[float, float | None], None]
@@ -36,7 +36,9 @@ def replay(
         cache = format_cache(os.path.join(folder, "cache.img"), wanted, run)
     with closing(cache):  # The image has no name now, so it goes with us however we end.
         limit = limit or workload.default_limit
-        meter = Meter(cache, Player(cache, clock))
+        block_bytes = workload.block_bytes
+        player = BlockPlayer(cache, clock, block_bytes) if block_bytes else Player(cache, clock)
+        meter = Meter(cache, player)
         barrier_at = clock() + run.sync_interval_seconds
         for batch in _batches(workload, warmup, limit):
             meter.play(batch)
@@ -54,6 +56,7 @@ def replay(
             raise TraceError(
                 f"{workload.name}: it has {meter.requests:,} requests"
                 + (", and the warm-up takes them all" if warmup else "")
+                + (f"; {workload.describe_left_out()}" if workload.left_out else "")
             )
         return meter.finish()
 

@@ -87,8 +87,8 @@ class Meter:
         )
 
     def _sample(self) -> Sample:
-        counters = self._counters
+        counters, player = self._counters, self._player
         written = sum(counters.written.values())
         return Sample(
-            self.requests, counters.hits, counters.misses, counters.user_bytes_written, written
+            self.requests, player.hits, player.misses, counters.user_bytes_written, written
         )

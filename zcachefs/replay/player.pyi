@@ -7,6 +7,8 @@ class TraceClock:
     def __call__(self) -> float: ...
 
 class Player:
+    hits: int
+    misses: int
     hit_bytes: int
     missed_bytes: int
     hit_reads: int
@@ -16,3 +18,8 @@ class Player:
     def __init__(self, cache: Namespace, clock: TraceClock) -> None: ...
     def play(self, requests: list[Request]) -> None:
         """Inserts on a miss. Raises `Error` if a hit has the wrong bytes."""
+
+class BlockPlayer(Player):
+    """Plays requests for ranges. One is a hit if the cache holds all of its bytes."""
+
+    def __init__(self, cache: Namespace, clock: TraceClock, block_bytes: int) -> None: ...
