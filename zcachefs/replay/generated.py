@@ -105,6 +105,13 @@ def zipf(name: str, text: str, size: str | None, seed: int) -> Workload:
     )
 
 
+def zipf_of_sizes(sizes: Buckets, keys: int, alpha: float, requests: int) -> Workload:
+    """Make a Zipf load of gets, whose objects have a given distribution of sizes."""
+    ranks = _zipf_ranks(keys, alpha)
+    at_least = [(max(size, _SMALLEST_OBJECT_BYTES), width, weight) for size, width, weight in sizes]
+    return generate("zipf", "Zipf", Mix(gets=1), ranks, at_least, requests=requests, seed=0)
+
+
 def unique(name: str, text: str, size: str | None, seed: int) -> Workload:
     settings = Settings(
         text, size=size or _NEMO_SIZES, sets="0", rereads="0", window="100k", requests="1M"
