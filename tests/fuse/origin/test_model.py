@@ -13,6 +13,11 @@ from tests.running import patched
 
 QUICK = {"region-0", "region-never", "setgroup-never", "hierarchical-0"}
 FORGETFUL = "import zcachefs.fuse.origin.nodes as nodes; nodes._MOST_NODES = 40"
+LOSES_PENDING = """
+    from zcachefs.zstorage import pending
+    entries_after = pending.entries_after
+    pending.entries_after = lambda *arguments: entries_after(*arguments) and []
+"""
 DIES_IN_A_CHANGE = """
     import os, random, zcachefs.fuse.origin.edits as edits
     left, is_before = random.randrange(1, 60), random.random() < 0.3
@@ -83,9 +88,7 @@ def test_the_mount_and_its_origin_behave_as_one_directory(
 
 
 @pytest.mark.parametrize("loses_pending", [False, True], ids=["killed", "power cut"])
-def test_after_a_death_in_a_change_the_mount_equals_the_origin(
-    stage, runtime_directory, loses_pending, full
-):
+def test_after_a_death_in_a_change_the_mount_equals_the_origin(stage, loses_pending, full):
     """Without its pending entries and with no barriers, the cache is as after a power cut."""
     random = Random(2)
     for number, name in enumerate("abcd"):
@@ -93,9 +96,8 @@ def test_after_a_death_in_a_change_the_mount_equals_the_origin(
         stage.put(f"{name}/b", bytes([number]) * 40_000)
     seeded = f"import random; random.seed(open({str(stage.backing.parent / 'seed')!r}).read())"
     (stage.backing.parent / "seed").write_text("0")
-    mount = stage.mount(
-        "--sync-interval=0", revalidate="never", command=patched(f"    {seeded}{DIES_IN_A_CHANGE}")
-    )
+    command = patched(f"    {seeded}{DIES_IN_A_CHANGE}{LOSES_PENDING * loses_pending}")
+    mount = stage.mount("--sync-interval=0", revalidate="never", command=command)
     for turn in range(1, 51 if full else 4):
         assert survey(mount.path) == survey(stage.backing), turn
         mount.ask("sync")
@@ -108,21 +110,17 @@ def test_after_a_death_in_a_change_the_mount_equals_the_origin(
         while side.held:
             side.attempt(lambda side, _: side.close(), 0)
         mount.kill()
-        for path in runtime_directory.iterdir() if loses_pending else ():
-            path.unlink()
         (stage.backing.parent / "seed").write_text(str(turn))
         mount.start()
     assert survey(mount.path) == survey(stage.backing)
 
 
-def test_a_removal_that_a_power_cut_undoes_is_not_trusted(stage, runtime_directory):
+def test_a_removal_that_a_power_cut_undoes_is_not_trusted(stage):
     stage.put("file", b"old")
-    mount = stage.mount("--sync-interval=0", revalidate="never")
+    mount = stage.mount("--sync-interval=0", revalidate="never", command=patched(LOSES_PENDING))
     survey(mount.path)
     mount.restart()
     (mount.path / "file").write_bytes(b"new")
     mount.kill()
-    for path in runtime_directory.iterdir():
-        path.unlink()
     mount.start()
     assert (mount.path / "file").read_bytes() == b"new"
