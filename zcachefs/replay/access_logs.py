@@ -15,15 +15,16 @@ from zcachefs.replay.operations import LEFT_OUT, answered
 from zcachefs.replay.requests import DELETE, GET, LOOKUP, Batches, Request, TraceError
 
 # Servers escape a quote with a backslash, but old ones did not: the status marks the true end.
+# Groups are atomic, not possessive: Debian 12's Python matches a possessive group wrongly.
 _ENTRY = re.compile(
-    rb"(?P<who>[^\[]*+(?:\[(?!\d\d?/)[^\[]*+)*+)"
+    rb"(?P<who>[^\[]*+(?>(?:\[(?!\d\d?/)[^\[]*+)*))"
     rb"\[(?P<minute>\d\d?/\w{3}/\d{4}:\d\d:\d\d):(?P<second>\d\d(?:\.\d{1,9})?)"
     rb"(?: (?P<zone>[-+]\d{4}))?\]\s+"
-    rb'"(?P<request>(?:[^"\\]++|\\.|"(?!\s++(?:\d{3}|-)\s))*+)"\s+'
+    rb'"(?P<request>(?>(?:[^"\\]++|\\.|"(?!\s++(?:\d{3}|-)\s))*))"\s+'
     rb"(?P<status>\d{3}|-)\s+(?P<size>\d{1,18}|-)(?P<rest>\s.*)?"
 )
 _REQUEST = re.compile(rb"([A-Z][A-Z_-]*+) ++(\S.*?)(?: HTTP/[\d.]+)? ?")
-_FIELD = re.compile(rb'"(?:[^"\\]|\\.)*+"|\S+')
+_FIELD = re.compile(rb'"(?>(?:[^"\\]|\\.)*)"|\S+')
 _HOST = re.compile(rb'(?i)(?:\w*host[=:])?"?((?:[a-z\d-]+\.)+[a-z]{2,})(?::\d+)?"?')
 _ADDRESS = re.compile(rb"[\d.]+,?|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*,?|unknown,|-")
 _METHODS = {b"GET": GET, b"HEAD": LOOKUP} | dict.fromkeys(
