@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import sys
+from contextlib import closing
 
 import pytest
 
@@ -123,6 +124,21 @@ EDITS = {
         "N = 2",
     ),
     "vectorize": ("N = 1\ng = numpy.vectorize(lambda x: N)\nf = lambda x: int(g(x))", "N = 2"),
+    "ufunc": ("N = 1\ng = numpy.frompyfunc(lambda x: N, 1, 1)\nf = lambda x: g(x)", "N = 2"),
+    "subclass": (
+        "N = 1\nclass A: pass\nclass B(A):\n m = lambda: N\n"
+        "f = lambda x: A.__subclasses__()[0].m()",
+        "N = 2",
+    ),
+    "new subclass": (
+        "class A: pass\nclass B(A): pass\nf = lambda x: len(A.__subclasses__())",
+        "class C(A): pass",
+    ),
+    "annotation": (
+        "from inspect import signature\ndef g() -> 1: pass\n"
+        "f = lambda x: signature(g).return_annotation",
+        "def g() -> 2: pass",
+    ),
     "memoized helper": ("N = 1\ng = cache.memoize()(lambda: N)\ndef f(x): return g()", "N = 2"),
     "mutual recursion": (
         "N = 1\ndef g(x): return f(x - 1)\ndef f(x): return g(x) if x else N",
@@ -227,6 +243,20 @@ def test_a_table_that_was_filled_before_an_edit_does_not_reach_a_fresh_run(cache
     assert Notebook(cache, program.format(2)).run() == (2, False)
 
 
+@pytest.mark.parametrize(
+    "hook", ["db.row_factory = lambda *_: [{}]", "db.create_function('abs', 1, lambda _: {})"]
+)
+def test_the_code_that_a_connection_calls_counts(cache, tmp_path, hook):
+    program = f"db = sqlite3.connect({str(tmp_path / 'db')!r})\n"
+    program += "def f(x): return db.execute('select abs(1)').fetchone()[0]\n"
+    for number in (2, 3):
+        notebook = Notebook(cache, program + hook.format(number))
+        with closing(notebook.globals["db"]):
+            assert [notebook.run(), notebook.run()] == [(number, False), (number, True)]
+            notebook.execute("db.row_factory = lambda *_: [4]")
+            assert notebook.run()[0] == 4
+
+
 def test_a_global_connection_counts_by_where_it_leads(cache, tmp_path):
     def notebook_for(name):
         program = f"db = sqlite3.connect({str(name)!r})\ndef f(x): return db.total_changes"
@@ -327,6 +357,17 @@ def test_installed_packages_are_not_followed(cache, write_helpers, program):
     for number, is_hit in (1, False), (2, True):
         write_helpers("site-packages", number)
         assert Notebook(cache, program).run() == (1, is_hit)
+
+
+@pytest.mark.parametrize(("package", "results"), [("tools", [1, 1]), ("another", [1, 2])])
+def test_a_package_beside_the_user_s_is_installed_if_pip_recorded_it(
+    cache, write_helpers, tmp_path, package, results
+):
+    (record := tmp_path / "bundle" / "some-1.dist-info" / "RECORD").parent.mkdir(parents=True)
+    record.write_text(f"{package}/__init__.py,,\n{package}/helpers.py,,\n")
+    for number, result in enumerate(results, 1):
+        write_helpers("bundle", number)
+        assert Notebook(cache, IMPORTS[4]).run()[0] == result
 
 
 def test_an_installed_package_that_calls_memoize_is_followed(cache, write_helpers):

@@ -42,6 +42,12 @@ def test_under_other_file_objects(cache):
         assert list(map(int, text)) == list(range(30_000))
 
 
+def test_a_program_may_try_text_before_bytes(cache):
+    with cache.open("key", "wb") as file:
+        numpy.savetxt(file, [1, 2], fmt="%d")
+    assert cache["key"] == b"1\n2\n"
+
+
 def test_a_value_is_stored_whole_or_not_at_all(cache):
     cache["key"] = b"kept"
     live_bytes = cache.stats()["live_bytes"]

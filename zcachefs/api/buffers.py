@@ -18,8 +18,10 @@ def bytes_of(value: Any) -> Value:
     """
     try:
         view = memoryview(value)
-    except (TypeError, ValueError):
+    except TypeError:
         raise TypeError(f"a value is bytes, not {type(value).__name__}") from None
+    except ValueError as error:
+        raise TypeError(f"this {type(value).__name__} does not give its bytes: {error}") from None
     if type(view.obj) not in (bytes, bytearray) and _holds_pointers(view):
         raise TypeError(
             f"this {type(value).__name__} holds Python objects or other pointers, whose addresses "

@@ -126,8 +126,8 @@ class _Writer(io.BufferedIOBase):
     def write(self, data: Any) -> int:
         if self.closed:
             raise ClosedError("the value is closed, or a write to it has failed")
+        view = memoryview(data if type(data) is bytes else bytes_of(data))
         try:
-            view = memoryview(data if type(data) is bytes else bytes_of(data))
             for start in range(0, len(view), PIECE_BYTES):
                 self._buffer += view[start : start + PIECE_BYTES]
                 if len(self._buffer) >= PIECE_BYTES:

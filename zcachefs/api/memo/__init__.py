@@ -9,6 +9,7 @@
 | `bytecode` | finds what a piece of code reads and writes, and digests it |
 | `variables` | follows one variable's value, leaving out the changes that the function makes |
 | `digests` | hashes a value, alike in every process |
+| `instances` | says what an instance consists of, and whether it can change |
 | `resources` | stands in for what has no digest, such as a lock or a connection |
 | `modules` | tells the user's modules from installed ones |
 | `checks` | shows cheaply that nothing has changed, so that a hit digests only its arguments |

@@ -20,7 +20,7 @@ from zcachefs.api.memo.bytecode import (
     digest_code,
     summarize,
 )
-from zcachefs.api.memo.checks import ABSENT, Attribute, Check, Entry, Names
+from zcachefs.api.memo.checks import ABSENT, Attribute, Check, Entry, Names, Predicate
 from zcachefs.api.memo.digests import Describe
 from zcachefs.api.memo.modules import Ownership, canonical
 from zcachefs.api.memo.variables import Locate, Role, Variable
@@ -34,6 +34,9 @@ _DERIVED_ATTRIBUTES = {
 }
 """These attributes of a class follow from the others, and differ from one process to the next."""
 _METHOD_TYPES = FunctionType, staticmethod, classmethod, property, cached_property
+_READERS_OF_ANNOTATIONS = frozenset(
+    ("__annotations__", "get_annotations", "get_type_hints", "signature", "getfullargspec")
+)
 
 
 class Definition:
@@ -105,6 +108,8 @@ class Definition:
         self._add_named(function)
         self._add_attributes(vars(function), filter(_is_not_special, list(vars(function))))
         self._add_defaults(function, resources.describe_nothing)
+        locate = partial(_attribute, function, "__annotations__")
+        self._add_reflected("__annotations__", locate, _READERS_OF_ANNOTATIONS)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._add_captured(name, partial(_attribute, cell, "cell_contents"))
 
@@ -124,6 +129,12 @@ class Definition:
     def _add_defaults(self, function: FunctionType, describe: Describe) -> None:
         for name in ("__defaults__", "__kwdefaults__"):
             self._add((name,), partial(_attribute, function, name), describe, is_captured=True)
+
+    def _add_reflected(self, name: str, locate: Locate, readers: frozenset[str]) -> None:
+        """Add something that only code which inspects other code can depend on."""
+        self._add(
+            (name,), locate, resources.describe_type, is_part_of_code=True, revealed_by=readers
+        )
 
     def _add_captured(self, name: str, locate: Locate) -> None:
         uses = [
@@ -174,6 +185,8 @@ class Definition:
     def _add_class(self, kind: type) -> None:
         self.checks.append(Attribute(kind, "__bases__"))
         self._add(("__bases__",), lambda _: (type(kind), kind.__bases__), resources.describe_type)
+        readers = frozenset(["__subclasses__"])
+        self._add_reflected("__subclasses__", partial(_subclasses, kind), readers)
         namespace = vars(kind)
         names = [
             name
@@ -251,6 +264,12 @@ def _entry(namespace: Mapping[str, Any], name: str, checks: list[Check]) -> obje
 def _attribute(owner: object, name: str, checks: list[Check]) -> object:
     checks.append(attribute := Attribute(owner, name))
     return attribute.value
+
+
+def _subclasses(kind: type, checks: list[Check]) -> object:
+    subclasses: list[type] = type.__subclasses__(kind)
+    checks.append(Predicate(lambda: type.__subclasses__(kind) == subclasses))
+    return tuple(subclasses)
 
 
 def _global(function: Any, name: str, checks: list[Check]) -> object:

@@ -148,13 +148,21 @@ class Dependencies:
     def _take_snapshot(self, extras: tuple[Any, ...]) -> Snapshot:
         snapshot, starts = Snapshot(), (self._root, *extras)
         definitions: dict[int, Definition] = {}
-        waiting = list(starts)
+        waiting, mentioned = list(starts), set[str]()
+        unread: list[Variable] = []
         while waiting:
-            if id(subject := waiting.pop()) in definitions:
-                continue
-            definitions[id(subject)] = definition = self._definition_of(subject)
-            snapshot.checks += definition.checks
-            for variable in definition.variables:
+            for subject in waiting:
+                if id(subject) not in definitions:
+                    definitions[id(subject)] = definition = self._definition_of(subject)
+                    snapshot.checks += definition.checks
+                    mentioned |= definition.summary.read_attributes
+                    mentioned.update(each for use in definition.summary.uses for each in use.names)
+                    unread += definition.variables
+            variables, unread, waiting = unread, [], []
+            for variable in variables:
+                if variable.revealed_by and variable.revealed_by.isdisjoint(mentioned):
+                    unread.append(variable)
+                    continue
                 reading = variable.refresh(self._is_own_change, self._inherited)
                 snapshot.readings[variable] = reading
                 snapshot.checks += reading.checks

@@ -4,32 +4,22 @@ A value is taken apart as pickle would take it apart. Pickle's own bytes will no
 the order of a set and on which objects are identical, and they give only the name of a function.
 """
 
-import copyreg
 import functools
 import hashlib
 import logging
 import marshal
 import sys
-import threading
-import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from enum import Enum
-from types import (
-    BuiltinFunctionType,
-    CodeType,
-    FunctionType,
-    MappingProxyType,
-    MethodType,
-    ModuleType,
-)
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import mmh3
 
 from zcachefs.api.directory import Directory
 from zcachefs.api.memo import checks as check
+from zcachefs.api.memo import instances
 from zcachefs.api.memo.bytecode import digest_code
 from zcachefs.api.memo.checks import Check, is_plain
 from zcachefs.api.memo.modules import Ownership, canonical, is_importable
@@ -40,10 +30,8 @@ Describe = Callable[[object], object]
 
 _MARSHAL_VERSION = 2
 """The last whose output does not depend on which objects are identical or interned."""
-_PICKLE_PROTOCOL = 4
 _LARGE_BUFFER_BYTES = 4096
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
-_IMMUTABLE_MODULES = {"datetime", "decimal", "fractions", "pathlib", "re", "typing", "uuid"}
 _CONTAINER_MODULES = {"argparse", "builtins", "collections", "dataclasses", "functools", "types"}
 """Their objects only hold other values, so one of those that has no digest spoils no other."""
 _IMMUTABLE_TYPE = 1 << 8
@@ -263,34 +251,41 @@ class Digester:
         attributes = getattr(value, "__dict__", None) if type(value).__dictoffset__ else None
         if type(attributes) is dict:
             self._watch(check.DictItems, attributes)
+        hooks = self._hook_parts(value)
         if (description := describe(value)) is not None:
             self.resources.append(value)
-            return "resource", module, type(value).__qualname__, description
+            return "resource", module, type(value).__qualname__, description, hooks
         self.identities.append(identity := identity_of(value))
         settings = [
             item
             for item in list(dict(attributes or {}).items())
             if not item[0].startswith("_") and type(item[1]) in _ATOMS
         ]
-        return "identity", identity.token, settings
+        return "identity", identity.token, settings, hooks
+
+    def _hook_parts(self, value: object) -> object:
+        hooks = instances.hooks_of(value)
+        for name in hooks:
+            self._watch(check.Attribute, value, name)
+        return [(name, self.digest(hook)) for name, hook in hooks.items() if hook is not None]
 
     def _state_parts(self, value: Any) -> object:
         kind = type(value)
         module = canonical(kind.__module__)
         numpy = sys.modules.get("numpy")
         is_array = numpy is not None and kind in (numpy.ndarray, numpy.memmap)
-        reduced = None if is_array else _reduced(value)
+        reduced = None if is_array else instances.reduction_of(value)
         is_installed = self._ownership.is_installed_name(module)
         if isinstance(reduced, str):
             home = canonical(getattr(value, "__module__", None))
             if self._ownership.is_installed_name(home) and is_importable(value, home, reduced):
                 return "global", home, reduced
-        elif reduced and _is_only_attributes(kind, reduced):
+        elif reduced and instances.is_only_attributes(kind, reduced):
             self.has_installed_objects |= is_installed
             if not is_installed:
-                self._record_classes[id(kind)] = _slots_of(kind)
+                self._record_classes[id(kind)] = instances.slots_of(kind)
             return self._record_parts(value)
-        elif reduced and _is_only_tuple(value, reduced):
+        elif reduced and instances.is_only_tuple(value, reduced):
             return "named tuple", self._each((kind, tuple(value)))
 
         # No check can see inside it. The only test that it is unchanged is to digest it again.
@@ -301,12 +296,12 @@ class Digester:
             )
         finally:
             self._checks = checks
-        if _is_immutable(value):
+        if instances.is_immutable(value):
             return parts
         self.has_installed_objects |= is_installed and not is_array
         if checks is not None:
-            is_frozen = is_array and not value.dtype.hasobject and _is_read_only(value)
-            test = _layout_test(value) if is_frozen else self._digest_test(value, parts)
+            is_frozen = is_array and not value.dtype.hasobject and instances.is_read_only(value)
+            test = instances.layout_test(value) if is_frozen else self._digest_test(value, parts)
             checks.append(check.Predicate(test))
         return parts
 
@@ -315,7 +310,7 @@ class Digester:
         kind = type(value)
         attributes = vars(value) if kind.__dictoffset__ else {}
         if (slots := self._record_classes.get(id(kind))) is None:
-            slots = _slots_of(kind)
+            slots = instances.slots_of(kind)
         if self._checks is not None:
             self._checks += [check.Attribute(value, name) for name in ("__class__", *slots)]
             if kind.__dictoffset__:
@@ -349,7 +344,7 @@ class Digester:
         kind = type(value)
         if isinstance(reduced, str):  # It is pickled by name, as a function with `lru_cache` is.
             module = canonical(getattr(value, "__module__", None))
-            state = getattr(value, "__wrapped__", None)
+            state = getattr(value, "__wrapped__", None) or instances.callables_in(value)
             if not self._ownership.is_installed_name(kind.__module__):
                 state = getattr(value, "__dict__", None)
             return "global", module, reduced, self._each((kind, state))
@@ -389,86 +384,3 @@ class Digester:
         if key not in self._buffers:
             self._buffers[key] = hashlib.blake2b(buffer, digest_size=16).digest(), None
         return self._buffers[key][0]
-
-
-def _reduced(value: Any) -> Any:
-    """Return what pickle would make the object from: a name, or a tuple of five."""
-    kind: Any = type(value)
-    if kind is MappingProxyType:
-        reduced: Any = None, (dict(value),)
-    elif kind is memoryview:
-        reduced = None, (value.format, value.shape, value.tobytes())
-    elif kind is weakref.ref:
-        reduced = None, (value(),)
-    elif issubclass(kind, threading.local):
-        reduced = None, (dict(vars(value)),)
-    elif kind is ContextVar:
-        reduced = None, (value.name, [value.get()] if _is_set(value) else [])
-    elif value is Ellipsis or value is NotImplemented:
-        return repr(value)
-    elif reduce := copyreg.dispatch_table.get(kind):
-        reduced = reduce(value)
-    else:
-        reduced = kind.__reduce_ex__(value, _PICKLE_PROTOCOL)
-    return reduced if isinstance(reduced, str) else (*reduced, None, None, None)[:5]
-
-
-def _is_set(variable: ContextVar[Any]) -> bool:
-    try:
-        variable.get()
-    except LookupError:
-        return False
-    return True
-
-
-def _is_only_attributes(kind: Any, reduced: Any) -> bool:
-    """Return whether an instance is nothing but its class and its attributes."""
-    return (
-        reduced[0] is copyreg.__newobj__  # type: ignore[attr-defined]
-        and len(reduced[1]) == 1
-        and reduced[3] is reduced[4] is None
-        and kind.__getstate__ is object.__getstate__
-        and kind.__reduce_ex__ is object.__reduce_ex__
-        and kind.__reduce__ is object.__reduce__
-    )
-
-
-def _is_only_tuple(value: Any, reduced: Any) -> bool:
-    """Return whether an instance is nothing but its class and its items, as a named tuple is."""
-    kind = type(value)
-    return (
-        issubclass(kind, tuple)
-        and hasattr(kind, "_fields")
-        and not (kind.__dictoffset__ or reduced[2])
-    )
-
-
-def _slots_of(kind: type) -> list[str]:
-    return sorted(copyreg._slotnames(kind))  # type: ignore[attr-defined]
-
-
-def _is_immutable(value: object) -> bool:
-    kind = type(value)
-    package = str(kind.__module__).partition(".")[0]
-    if package == "numpy":
-        numpy = sys.modules["numpy"]
-        return issubclass(kind, (numpy.number, numpy.bool_, numpy.dtype, numpy.ufunc))
-    return package in _IMMUTABLE_MODULES or kind is range
-
-
-def _is_read_only(array: Any) -> bool:
-    """Return whether neither the array nor what it is a view of can be written to."""
-    while hasattr(array, "flags"):
-        if array.flags.writeable:
-            return False
-        array = array.base
-    try:
-        return array is None or memoryview(array).readonly
-    except TypeError:
-        return False
-
-
-def _layout_test(array: Any) -> Callable[[], bool]:
-    """Return a test that an array is still read-only, and has the same shape and type."""
-    layout = array.shape, array.strides, array.dtype
-    return lambda: _is_read_only(array) and layout == (array.shape, array.strides, array.dtype)

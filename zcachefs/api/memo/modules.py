@@ -1,5 +1,6 @@
 """Tells the user's own modules, whose code is part of a key, from installed ones."""
 
+import csv
 import functools
 import importlib
 import importlib.util
@@ -8,6 +9,7 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -97,6 +99,21 @@ def _package_of(module_name: str) -> str:
 @functools.cache
 def _is_in_library(path: str) -> bool:
     path = os.path.realpath(path)
-    return path.startswith(_STANDARD_LIBRARY) or not _PACKAGE_DIRECTORIES.isdisjoint(
-        path.split(os.sep)
+    if path.startswith(_STANDARD_LIBRARY) or _PACKAGE_DIRECTORIES.intersection(path.split(os.sep)):
+        return True
+    directories = [os.path.join(os.path.realpath(each), "") for each in sys.path]
+    return any(
+        path.removeprefix(each) in _installed_in(each)
+        for each in directories
+        if path.startswith(each)
     )
+
+
+@functools.cache
+def _installed_in(directory: str) -> set[str]:
+    """Return the files that `pip install --target` has put there, perhaps beside the user's."""
+    files: set[str] = set()
+    for record in Path(directory).glob("*.dist-info/RECORD"):
+        with suppress(OSError, ValueError), record.open(encoding="utf-8", newline="") as lines:
+            files.update(row[0] for row in csv.reader(lines) if row)
+    return files

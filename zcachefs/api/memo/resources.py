@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import weakref
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 from zcachefs.api.memo.modules import Ownership
@@ -46,8 +46,7 @@ def describe_resource(value: Any) -> object:
         return description
     with suppress(Exception):
         if (sqlite3 := sys.modules.get("sqlite3")) and isinstance(value, sqlite3.Connection):
-            paths = [row[2] for row in _sqlite_databases(value, sqlite3)]
-            return paths if paths[0] else None  # A database in memory is this process's alone.
+            return _sqlite_paths(value, sqlite3)
         if hasattr(type(value), "close") or hasattr(type(value), "dispose"):
             if hasattr(type(value), "throw"):  # It is a generator.
                 return None
@@ -82,9 +81,21 @@ def _is_setting(name: str, value: object) -> bool:
     return is_public_number or type(value) is str or name.endswith("url")
 
 
-def _sqlite_databases(connection: Any, sqlite3: Any) -> list[Any]:
+def _sqlite_paths(connection: Any, sqlite3: Any) -> list[str] | None:
+    """Return None for a database in memory, or with SQL functions, whose code cannot be reached."""
+    with closing(sqlite3.connect(":memory:")) as plain:
+        is_extended = _sqlite_functions(connection, sqlite3) != _sqlite_functions(plain, sqlite3)
+    paths = [row[2] for row in _sqlite_list(connection, sqlite3, "database")]
+    return paths if paths[0] and not is_extended else None
+
+
+def _sqlite_functions(connection: Any, sqlite3: Any) -> int:
+    return sum(len(_sqlite_list(connection, sqlite3, each)) for each in ("function", "collation"))
+
+
+def _sqlite_list(connection: Any, sqlite3: Any, subject: str) -> list[Any]:
     cursor = sqlite3.Cursor(connection)  # Unlike `connection.cursor()`, it has no row factory.
-    return list(cursor.execute("PRAGMA database_list"))
+    return list(cursor.execute(f"PRAGMA {subject}_list"))
 
 
 class Identity:

@@ -110,6 +110,8 @@ class Variable:
     is_only_looked_up: bool = False
     is_fixed: bool = False
     """Whether the value is taken never to change in place, as a dataclass's list of fields."""
+    revealed_by: frozenset[str] = frozenset()
+    """If there are any such names, it counts only where some of the user's code has one."""
     reading: Reading | None = field(default=None, init=False)
     _is_changed_by_calls: bool = field(default=False, init=False)
 
@@ -125,6 +127,7 @@ class Variable:
         value = self.reading.value
         return not (
             self.is_fixed
+            or self.revealed_by
             or self.path[0] in ("__defaults__", "__kwdefaults__", "__bases__")
             or issubclass(type(value), _NOT_DATA)
             or (hasattr(type(value), "__get__") and type(value) not in (partial, MethodType))
