@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+from argparse import Namespace
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 
 from tests.running import patched, wait_until
 from zcachefs import Cache, DeviceError
-from zcachefs.cli import target
+from zcachefs.cli import target, warm
 from zcachefs.service import pulse
 from zcachefs.service.client import Client, device_prefix
 
@@ -47,6 +48,7 @@ def test_every_kind_of_call_gives_up_and_works_again_after_the_thaw(services):
             lambda: Cache(mount.device, shared=True),
             lambda: Cache(mount.path / "inner" / "never looked up", shared=True),
             lambda: target.ask(str(mount.path), "stats"),
+            lambda: warm.run(Namespace(jobs=1, paths=[str(mount.path / "never looked up")])),
         ):
             cache["key"] = b"value"
             with frozen(mount):

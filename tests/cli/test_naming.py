@@ -2,10 +2,11 @@
 
 import os
 import socket
+import subprocess
 
 import pytest
 
-from tests.running import free_port, patched, refusal, stats_of, zcachefs
+from tests.running import COMMAND, free_port, patched, refusal, stats_of, zcachefs
 from zcachefs import Cache
 from zcachefs.service.joining import dismiss
 
@@ -44,7 +45,9 @@ def test_a_mountpoint_does_not_name_what_has_been_put_to_another_use(services):
     mount = services.mount()
     mount.stop()
     (mount.path / "mine").touch()
-    assert "no cache mounted" in refusal("stats", mount.path)
+    assert f"no cache mounted on it; name a file, such as {mount.device}" in refusal(
+        "stats", mount.path
+    )
     (mount.path / "mine").unlink()
     mount.device.write_text("someone's")
     assert "no cache mounted" in refusal("format", mount.path, "--force")
@@ -58,6 +61,8 @@ def test_a_stopped_mount_in_front_of_a_directory_takes_no_keys(services, tmp_pat
     assert (mount.path / "file").read_text() == "value"
     mount.stop()
     assert "has no keys" in refusal("put", mount.path, "key", input="")
+    words = COMMAND, "mount", mount.device, services.mountpoint(mount.path.name)
+    assert "was last in front of" in subprocess.run(words, capture_output=True, text=True).stderr
 
 
 def test_servers_listen_at_each_address_on_a_python_that_lacks_constants(services, tmp_path):

@@ -10,7 +10,8 @@ import pytest
 from pymemcache.client.base import Client
 
 from tests.memcached.packets import HEADER, packet
-from tests.running import free_port
+from tests.running import free_port, zcachefs
+from tests.tools import run
 from tests.users import NOBODY, as_user
 from zcachefs.cache.attributes import Attributes
 from zcachefs.cache.modes import Writer
@@ -152,6 +153,21 @@ def test_a_server_knows_its_clients_at_each_of_its_addresses(services, public_fo
             with as_user(NOBODY):
                 assert other.set("item", b"v", noreply=False)
             assert (own.get("k"), other.get("k"), own.get("item")) == (b"secret", None, b"v")
+
+
+def test_a_key_that_was_stored_first_gains_its_client_nothing(services):
+    mount = services.mount("--memcached", port := free_port())
+    zcachefs("put", mount.path, "builds/app", input="genuine")
+    with closing(Client(("127.0.0.1", port))) as other:
+        with as_user(NOBODY):
+            for key in ("builds/app", "no/directory", "private", "added", "public"):
+                assert other.set(key, b"planted", noreply=False)
+        script = "umask 22; printf a > public; umask 77; printf b > private; printf c >> added"
+        run("sh", "-c", script, cwd=mount.path)
+        assert other.get_many(["public", "private", "added"]) == {"public": b"a"}
+    assert stat.S_IMODE((mount.path / "private").stat().st_mode) == 0o600
+    assert zcachefs("get", mount.path, "builds/app") == "genuine"
+    assert zcachefs("get", mount.path, "no/directory") == "planted"
 
 
 def test_a_client_that_sends_credentials_is_not_told_that_they_were_right(services):

@@ -217,7 +217,7 @@ def refuse_keys(cache: Namespace) -> None:
     if cache.root.children.keys() - {_FOLDER} or cache.pruning.has_keys(cache.root):
         raise UsageError(
             f"{cache.engine.storage.device.path} holds keys of its own, which the origin would "
-            "hide; use another cache, or empty it with `zcachefs format --force`"
+            "hide; use another cache, or mount it without --origin and remove them"
         )
     with suppress(DeviceError):
         cache.write_note(_NO_KEYS, b"1")

@@ -107,6 +107,11 @@ class Keyspace:
     def holds(self, key: bytes) -> bool:
         return self._head(key) is not None
 
+    def is_open(self, key: bytes) -> bool:
+        """Tell whether the key is there, and is one that any client of memcached may change."""
+        found = self.cache.attributes(self.folder, key)
+        return found is not None and found.is_open
+
     def delete(self, key: bytes) -> bool:
         return self.cache.delete(self.folder, key)
 

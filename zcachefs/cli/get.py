@@ -17,9 +17,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    places = [(Directory(at), name) for at, name in keys.places(arguments.target, arguments.key)]
-    directory, name = next((each for each in places[:-1] if each[1] in each[0]), places[-1])
-    with suppress(KeyError), directory.open(name) as value:
+    *others, (directory, name) = keys.places(arguments.target, arguments.key)
+    for top, whole in others:
+        # Anyone can store an open key, so it must not stand for a file in someone's directory.
+        if top.holds(whole) and not (top.run("is_open", whole) and keys.is_there(directory)):
+            directory, name = top, whole
+    with suppress(KeyError), Directory(directory).open(name) as value:
         shutil.copyfileobj(value, sys.stdout.buffer, PIECE_BYTES)
         return 0
     return 1

@@ -65,7 +65,10 @@ def run(arguments: Namespace) -> None:
             raise device_error(f"cannot make a folder for {device}", error) from None
     from zcachefs.service.runner import Service
 
-    origin = None if options.nbd else options.origin
+    origin, last = None if options.nbd else options.origin, mountpoints.remembered(mountpoint)
+    if last and last.origin and not origin:
+        message = "%s was last in front of %s; without --origin, what you write does not go there"
+        log.warning(message, mountpoint, last.origin)
     remember = partial(mountpoints.remember, mountpoint, os.path.abspath(device), origin)
     if values.get("foreground"):
         log_to_stderr(logging.INFO)

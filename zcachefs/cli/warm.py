@@ -13,6 +13,7 @@ from pathlib import Path
 from zcachefs.cli.warming import Warming
 from zcachefs.errors import Error, UsageError
 from zcachefs.fuse.origin.settings import CAPACITY_XATTR, DEPARTURES_XATTR
+from zcachefs.service.mountpoints import real_path
 from zcachefs.text.units import format_count, format_size
 
 log = logging.getLogger("zcachefs")
@@ -71,10 +72,11 @@ def run(arguments: Namespace) -> int:
 
 def _mount_of(path: str) -> tuple[int, str]:
     """Its device number, and a path that answers for it."""
+    real = real_path(path)
     try:
         status = os.stat(path)
         is_plain = os.path.isfile(path) or os.path.isdir(path)
-        asked = path if is_plain else os.path.dirname(os.path.realpath(path))
+        asked = path if is_plain else os.path.dirname(real)
         os.getxattr(asked, CAPACITY_XATTR)
     except OSError as error:
         if error.errno in (errno.ENODATA, errno.ENOTSUP):

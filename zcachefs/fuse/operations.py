@@ -55,6 +55,11 @@ class Operations(MetadataOperations):
         try:
             if reads and file.refused:
                 raise FUSEError(errno.ENOENT)
+            if file.attributes.is_open and (flags & os.O_TRUNC or not reads):
+                # Any user may have stored it, so its writer must get no less than with a new file.
+                mode = file.attributes.mode & ~Writer.of(ctx).umask()
+                await call(partial(file.update, mode=mode))
+                self.kernel.distrust(node.number)
             if flags & os.O_TRUNC:
                 await call(file.truncate, 0)
                 await self._drop_privileges(node, file, Writer.of(ctx))

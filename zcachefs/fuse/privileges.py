@@ -1,7 +1,12 @@
-"""When a file loses setuid and setgid, which is left to us for direct writes and O_TRUNC."""
+"""What a write takes away from a file's mode, where the kernel leaves that to us.
 
+Such are setuid and setgid, for direct writes and O_TRUNC.
+"""
+
+import re
 import stat
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import pyfuse3
@@ -34,6 +39,14 @@ class Writer(NamedTuple):
         with suppress(OSError, RuntimeError):
             return pyfuse3.get_sup_groups(self.pid)
         return set()
+
+    def umask(self) -> int:
+        """The kernel sends it only with a new file. If it cannot be read, it is the narrowest."""
+        with suppress(OSError):
+            status = Path(f"/proc/{self.pid}/status").read_bytes()
+            if found := re.search(rb"^Umask:\s+(\d+)", status, re.MULTILINE):
+                return int(found[1], 8)
+        return 0o077
 
 
 def after_chown(mode: int) -> int:

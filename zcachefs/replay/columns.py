@@ -253,7 +253,8 @@ class _Chooser:
         if values and values <= {b"hit", b"miss"}:
             return False
         if "size" in name and not self._columns.has_sizes:
-            raise self._refusal(at, "may hold the sizes, which must be bytes", "size", "ignore")
+            cause = "may hold the sizes (convert them first, unless they are bytes)"
+            raise self._refusal(at, cause, "size", "ignore")
         if self._words_in(at):
             raise self._refusal(at, "may hold the operations", "op", "ignore")
         if any(re.match(rb"[-+.]?\d", value) or value in operations.TRUTHS for value in values) or (

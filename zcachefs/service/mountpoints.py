@@ -39,6 +39,12 @@ def remember(mountpoint: str, device: str, origin: str | None) -> None:
         _record(mountpoint).write_text(json.dumps({"device": device, "origin": origin}))
 
 
+def remembered(mountpoint: str) -> Named | None:
+    with suppress(OSError, ValueError, TypeError):
+        return Named(**json.loads(_record(mountpoint).read_bytes()))
+    return None
+
+
 def real_path(path: str) -> str:
     """As `os.path.realpath`, but it raises where that would wait for ever on a frozen mount."""
     ours, whole = {each.path: each for each in mount_table() if each.is_ours}, Path(path).absolute()
@@ -70,7 +76,9 @@ def cache_at(path: str, *, may_be_below: bool = False) -> Named:
     if stopped := _last_mounted_on(str(top)):
         return stopped._replace(directory=_names(Path("/", os.path.relpath(real, top))))
     if os.path.isdir(real):
-        raise UsageError(f"{path} is a directory with no cache mounted on it; name a file")
+        last = remembered(real)
+        hint = f", such as {last.device}, which was last mounted there" if last else ""
+        raise UsageError(f"{path} is a directory with no cache mounted on it; name a file{hint}")
     return Named(real)
 
 
@@ -84,9 +92,7 @@ def device_at(path: str) -> str:
 
 def _last_mounted_on(directory: str) -> Named | None:
     """None if the directory has been put to another use since, or the device has."""
-    named = Named(default_image(directory))
-    with suppress(OSError, ValueError, TypeError):
-        named = Named(**json.loads(_record(directory).read_bytes()))
+    named = remembered(directory) or Named(default_image(directory))
     with suppress(OSError):
         if not os.listdir(directory) and _may_be_a_cache(named.device):
             return named._replace(device=os.path.realpath(named.device))

@@ -22,7 +22,7 @@ _MAKING = frozenset(("make", "set", "set_many", "add", "incr", "draft"))
 """These make their directory if it is missing. For the others it is then as good as empty."""
 _CHANGING = (_MAKING - {"make"}) | {"delete", "touch", "swap", "pop", "clear"}
 _IF_EMPTY: dict[str, Any] = {
-    **dict.fromkeys(("holds", "delete", "touch", "swap"), False),
+    **dict.fromkeys(("holds", "is_open", "delete", "touch", "swap"), False),
     "names_from": ((), None),
 }
 _OF_KEYSPACE = frozenset((*_IF_EMPTY, "add", "incr", "subdirectories", "clear", "refuse_too_large"))
