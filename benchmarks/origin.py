@@ -187,6 +187,9 @@ def large() -> None:
                 contest("A warm 1 GiB file, read again", "MiB/s", again)
             contenders = {
                 "zcachefs": partial(remounted, ours, folder / "cache.img"),
+                "zcachefs, `--revalidate 0`": partial(
+                    remounted, partial(_ours, folder, origin), folder / "cache.img"
+                ),
                 "rclone": partial(remounted, theirs, folder / "rclone.cache"),
             }
             contest("A warm 1 GiB file, after a remount", "MiB/s", contenders)
